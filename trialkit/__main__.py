@@ -1,0 +1,6 @@
+"""`python -m trialkit`."""
+
+from trialkit.cli.app import main
+
+if __name__ == "__main__":
+    main()

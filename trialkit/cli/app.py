@@ -1,0 +1,63 @@
+"""The `trialkit` command: gathers the subcommands and turns errors into short messages."""
+
+import importlib
+import importlib.util
+import io
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from trialkit._version import __version__
+from trialkit.cli.console import show, tell
+from trialkit.errors import TrialkitError, TrialkitWarning
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        show(f"trialkit {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _trialkit(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Design, enroll and analyze a randomized trial."""
+
+
+for _name in ("designs", "analyze", "simulate", "enrollment", "serve"):
+    if importlib.util.find_spec(f"trialkit.cli.{_name}"):
+        importlib.import_module(f"trialkit.cli.{_name}").register(app)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    tell(f"Warning: {message}")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line. Always ends in SystemExit."""
+    for stream in (sys.stdout, sys.stderr):
+        # A Windows code page cannot show every label.
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", TrialkitWarning)
+        warnings.showwarning = _show_warning
+        try:
+            # Patterns such as lab_* are for trialkit to match, not for Click to expand on Windows.
+            app(args=arguments, prog_name="trialkit", windows_expand_args=False)
+        except (TrialkitError, OSError) as error:
+            tell(f"Error: {error}")
+            sys.exit(1)

@@ -1,0 +1,176 @@
+"""Columns of a data frame, found by name and turned into numbers or level codes."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from trialkit._labels import counted, label_key, listing, plain, quoted, suggestion
+from trialkit.errors import DataError
+
+#: How files spell a missing number. In a column of labels these are ordinary values.
+MISSING_NUMBERS = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "null"})
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas or Polars frame as a pandas frame with distinct column names."""
+    if type(data).__module__.partition(".")[0] == "polars" and hasattr(data, "get_columns"):
+        # Column by column, because Polars' own conversion needs pyarrow.
+        data = pd.DataFrame({column.name: column.to_numpy() for column in data.get_columns()})
+    if not isinstance(data, pd.DataFrame):
+        raise DataError(
+            f"Expected a pandas or Polars DataFrame, but got a {type(data).__name__}. "
+            "To load a file, use trialkit.read_table."
+        )
+    if not data.columns.is_unique:
+        repeated = data.columns[data.columns.duplicated()].unique()
+        raise DataError(f"More than one column is named {listing(repeated)}. Rename or drop one.")
+    return data
+
+
+def find_columns(frame: pd.DataFrame, names: Sequence[Hashable], *, role: str) -> list[Any]:
+    """The frame's own spelling of each name. Case and spaces count only to break a tie."""
+    present = set(frame.columns.tolist())
+    by_key: dict[str, list[Hashable]] = {}
+    if not present.issuperset(names):
+        for column in frame.columns:
+            by_key.setdefault(label_key(column), []).append(column)
+    found = []
+    for name in names:
+        matches = [name] if name in present else by_key.get(label_key(name), [])
+        if not matches:
+            raise DataError(
+                f"The {role} {quoted(name)} is not a column of the data. "
+                + suggestion(name, frame.columns)
+            )
+        if len(matches) > 1:
+            raise DataError(
+                f"The {role} {quoted(name)} could be any of the columns {listing(matches)}. "
+                "Spell it exactly."
+            )
+        found.append(matches[0])
+    return found
+
+
+def find_column(frame: pd.DataFrame, name: Hashable, *, role: str) -> "pd.Series[Any]":
+    """One column, found as by `find_columns`."""
+    column: pd.Series[Any] = frame[find_columns(frame, [name], role=role)[0]]
+    return column
+
+
+def rows_at(index: "pd.Index[Any]", where: NDArray[np.bool_]) -> str:
+    """The rows at which `where` holds, by their index labels: "rows 3, 8"."""
+    labels = index[where]
+    return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels, most=5)}"
+
+
+@attrs.frozen
+class Levels:
+    """A column of labels. `codes` index `labels`, in order of first appearance; -1 is missing."""
+
+    codes: NDArray[np.intp]
+    labels: tuple[Any, ...]
+    merged: str | None = None  #: says which spellings were taken as one level
+
+
+def encode_levels(column: "pd.Series[Any]") -> Levels:
+    """Code a column of labels. Spellings that differ by case or spaces become one level."""
+    try:
+        raw_codes, uniques = pd.factorize(column)
+    except TypeError as error:
+        raise DataError(
+            f"Column {quoted(column.name)} holds values that cannot be labels ({error})."
+        ) from error
+    spellings: dict[str, list[int]] = {}
+    values = [plain(value) for value in uniques.tolist()]
+    for position, value in enumerate(values):
+        spellings.setdefault(label_key(value), []).append(position)
+    spellings.pop("", None)
+
+    recode = np.full(len(values) + 1, -1)
+    uses = np.bincount(raw_codes + 1, minlength=len(values) + 1)[1:]
+    labels, merged = [], []
+    for code, positions in enumerate(spellings.values()):
+        recode[positions] = code
+        # The commonest spelling names the level, whatever the order of the rows.
+        name = values[min(positions, key=lambda at: (-uses[at], str(values[at])))]
+        labels.append(_tidy(name))
+        if len(positions) > 1:
+            merged.append(" = ".join(sorted(quoted(values[at]) for at in positions)))
+    note = None
+    if merged:
+        note = (
+            f"In column {quoted(column.name)}, spellings that differ only by case or spaces "
+            f"were taken as one level: {listing(merged, quote=False)}."
+        )
+    return Levels(recode[raw_codes], tuple(labels), note)
+
+
+def _tidy(label: Any) -> Any:
+    if isinstance(label, float) and label.is_integer():
+        return int(label)
+    return label.strip() if isinstance(label, str) else label
+
+
+def complete_levels(column: "pd.Series[Any]", *, role: str) -> Levels:
+    """Code a column of labels that may have no gaps."""
+    levels = encode_levels(column)
+    missing = levels.codes < 0
+    if missing.any():
+        raise DataError(
+            f"The {role} {quoted(column.name)} is missing in {rows_at(column.index, missing)}. "
+            "Fill in the value, or give such patients a level of their own, such as 'unknown'."
+        )
+    return levels
+
+
+def joint_codes(codes: Sequence[NDArray[np.intp]], size: int) -> NDArray[np.intp]:
+    """Number the combinations that occur, in order of first appearance."""
+    joint = np.zeros(size, dtype=np.intp)
+    for column in codes:
+        joint = pd.factorize(joint * (column.max(initial=0) + 1) + column)[0]
+    return joint
+
+
+def parse_numbers(column: "pd.Series[Any]") -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
+    """A column as floats with NaN for gaps, and where it holds something that is not a number."""
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), dtype=bool)
+    codes, uniques = pd.factorize(column)
+    parsed = [_parse_number(value) for value in uniques.tolist()] + [np.nan]
+    stray = np.array([value is None for value in parsed])
+    return np.array(parsed, dtype=float)[codes], stray[codes]
+
+
+def _parse_number(value: Any) -> float | None:
+    if isinstance(value, str):
+        if value.strip().casefold() in MISSING_NUMBERS:
+            return np.nan
+        if "_" in value:  # Python alone reads 1_2 as twelve
+            return None
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
+
+
+def numeric_values(column: "pd.Series[Any]", *, role: str) -> NDArray[np.float64]:
+    """A column that must hold finite numbers or gaps, as floats with NaN for the gaps."""
+    values, stray = parse_numbers(column)
+    if stray.any():
+        raise DataError(
+            f"The {role} {quoted(column.name)} should hold numbers, but has "
+            f"{listing(column[stray].unique(), most=3)} in {rows_at(column.index, stray)}. "
+            "Replace each with a number, or leave it blank if it is missing."
+        )
+    infinite = np.isinf(values)
+    if infinite.any():
+        raise DataError(
+            f"The {role} {quoted(column.name)} has "
+            f"{counted(int(infinite.sum()), 'infinite value')}, in "
+            f"{rows_at(column.index, infinite)}. Correct each, or leave it blank if it is missing."
+        )
+    return values
