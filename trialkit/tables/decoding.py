@@ -1,0 +1,167 @@
+"""From a file's bytes to text, in whichever encoding it was saved."""
+
+import codecs
+import os
+import re
+import stat
+import unicodedata
+from pathlib import Path
+
+import attrs
+
+from trialkit._labels import quoted
+from trialkit.errors import FileError, SpecificationError, warn
+from trialkit.tables import limits
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
+_WESTERN = "cp1252"
+_LINE_END = re.compile(r"\r\n|\r|\n")
+_BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")
+_ASCII_WORD_BREAK = re.compile(r"[\x00-\x2f\x3a-\x40]")
+
+
+@attrs.frozen
+class Decoded:
+    """A file's text, and what it takes to write the same bytes again."""
+
+    text: str = attrs.field(repr=False)
+    encoding: str
+    mark: bytes = b""
+
+
+def check_file(path: Path, most_bytes: int) -> None:
+    """Refuse a path that is not an ordinary file of at most `most_bytes`."""
+    try:
+        status = path.stat()
+    except FileNotFoundError:
+        raise FileError(f"There is no file {path}. Check the name and the folder.") from None
+    except (OSError, ValueError) as error:
+        raise _unreadable(path, error) from error
+    if not stat.S_ISREG(status.st_mode):
+        kind = "a folder" if stat.S_ISDIR(status.st_mode) else "not an ordinary file"
+        raise FileError(f"{path} is {kind}. Give the name of a saved file.")
+    limits.check_bytes(path, status.st_size, most_bytes)
+
+
+def read_bytes(path: Path, count: int = -1) -> bytes:
+    """A file's first `count` bytes, or all of them."""
+    try:
+        with path.open("rb") as file:
+            return file.read(count)
+    except OSError as error:
+        raise _unreadable(path, error) from error
+
+
+def _unreadable(path: Path, error: Exception) -> FileError:
+    return FileError(
+        f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. "
+        "Check the name and its permissions, and close it if it is open in another program."
+    )
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """A file of settings as Notepad saves it: UTF-8, UTF-16 or ANSI, with any line ends.
+
+    Returns
+    -------
+    str
+        The text, without a byte-order mark and with line feeds for line ends.
+    """
+    path = Path(path)
+    check_file(path, limits.MOST_SETTINGS_BYTES)
+    decoded = decode(read_bytes(path), source=path, remedy="save the file as UTF-8")
+    return _LINE_END.sub("\n", decoded.text)
+
+
+def codec_name(encoding: object) -> str:
+    """Python's own name for an encoding."""
+    try:
+        name = codecs.lookup(str(encoding)).name
+        "a".encode(name)
+    except (LookupError, ValueError):
+        raise SpecificationError(
+            f"Unknown encoding {quoted(encoding)}. Give a name such as utf-8, cp1252 or cp1251."
+        ) from None
+    return name.removesuffix("-sig")
+
+
+def decode(data: bytes, *, source: object, remedy: str, encoding: str | None = None) -> Decoded:
+    """Decode a file. `remedy` tells how to settle an encoding that is in doubt."""
+    mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
+    evident = _MARKS.get(mark) or _unmarked_utf16(data)
+    chosen = None if encoding is None else codec_name(encoding)
+    if chosen and evident and evident.startswith(chosen):
+        chosen = evident
+    if chosen and mark and chosen != evident:
+        raise FileError(
+            f"{source} is marked as {evident}, not {chosen}. Leave out the option encoding."
+        )
+    if chosen in ("utf-16", "utf-32"):
+        chosen += "-le"
+    known = chosen or evident
+    data = data[len(mark) :]
+    try:
+        decoded = Decoded(data.decode(known or "utf-8"), known or "utf-8", mark)
+    except UnicodeDecodeError as error:
+        line = len(_LINE_END.findall(data[: error.start].decode(known or "utf-8", "replace"))) + 1
+        if known:
+            raise FileError(
+                f"Line {line:,} of {source} is not valid {known}. To read it, {remedy}."
+            ) from error
+        decoded = _decode_western(data, source, line, remedy)
+    if "\0" in decoded.text:
+        raise _not_text(source)
+    return decoded
+
+
+def _not_text(source: object) -> FileError:
+    return FileError(f"{source} is not a text file, or is damaged. Save or export it again.")
+
+
+def _unmarked_utf16(data: bytes) -> str | None:
+    """Digits and punctuation in UTF-16 leave a zero in every other byte."""
+    even, odd = data[0:4096:2].count(0), data[1:4096:2].count(0)
+    if 4 * max(even, odd) <= len(data[:4096]) // 2 or 4 * min(even, odd) > max(even, odd):
+        return None
+    return "utf-16-le" if odd > even else "utf-16-be"
+
+
+def _decode_western(data: bytes, source: object, line: int, remedy: str) -> Decoded:
+    """No file says which code page it is in: take the commonest if it fits, and say so."""
+    if b"\0" in data:
+        raise _not_text(source)
+    text = data.decode(_WESTERN, errors="replace")
+    runs = set(_BEYOND_ASCII.findall(text))
+    if any(map(_is_utf8, runs)) or not all(map(_looks_western, runs)):
+        raise FileError(
+            f"Line {line:,} of {source} is not UTF-8, and the file does not read as Western "
+            f"European text either. To read it, {remedy}."
+        )
+    words = dict.fromkeys(word for word in _ASCII_WORD_BREAK.split(text) if not word.isascii())
+    warn(
+        f"{source} is not UTF-8, so it was read as Windows-1252 (Western European), which gives "
+        f"{', '.join(map(quoted, list(words)[:3]))}. If that is misspelled, {remedy}."
+    )
+    return Decoded(text, _WESTERN)
+
+
+def _is_utf8(run: str) -> bool:
+    """Whether part of the file is UTF-8 after all, which would spell one label in two ways."""
+    try:
+        run.encode(_WESTERN).decode("utf-8")
+    except UnicodeError:
+        return False
+    return True
+
+
+def _looks_western(run: str) -> bool:
+    """Other alphabets turn into whole words of accented letters."""
+    letters = sum(unicodedata.category(character).startswith("L") for character in run)
+    return "\ufffd" not in run and letters <= 3
