@@ -1,9 +1,10 @@
 """The options that every command has for reading a table, and the call that uses them."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -33,7 +34,9 @@ Delimiter = Annotated[
 ]
 Decimal = Annotated[
     str | None,
-    typer.Option("--decimal", metavar="MARK", help="The decimal mark, . or , Detected if unset."),
+    typer.Option(
+        "--decimal", metavar="MARK", help="The decimal mark: '.' or ','. Detected if unset."
+    ),
 ]
 HeaderRow = Annotated[
     int | None,
@@ -45,15 +48,20 @@ HeaderRow = Annotated[
 ]
 Text = Annotated[
     list[str] | None,
+    typer.Option("--text", metavar="COLUMNS", help="Columns to keep as text, separated by commas."),
+]
+Codes = Annotated[
+    list[str] | None,
     typer.Option(
-        "--text", metavar="COLUMNS", help="Columns to keep as text, separated by commas."
+        "--codes",
+        metavar="COLUMNS",
+        help="SAS, Stata or SPSS columns that keep their codes in place of their value labels.",
     ),
 ]
 
-# Messages set an option off with a space before it, and a user's own text in quotes.
-_PYTHON_OPTION = re.compile(
-    r"""(?<= )(sheet|encoding|delimiter|decimal|header_row|text)=\[?("[^"]*"|\d+)\]?"""
-)
+_NAMES = "sheet|encoding|delimiter|decimal|header_row|text|codes"
+_GIVEN = re.compile(rf"""(?<= )({_NAMES})=\[?("[^"]*"|\d+)\]?""")
+_NAMED = re.compile(rf"(?<=[Tt]he option )({_NAMES})\b|^({_NAMES})(?= must be)")
 
 
 def as_flags(message: str) -> str:
@@ -61,33 +69,37 @@ def as_flags(message: str) -> str:
 
     Examples
     --------
-    >>> as_flags('Pass header_row=3 or decimal=",".')
-    'Pass --header-row 3 or --decimal ",".'
+    >>> as_flags('Pass header_row=3 or decimal=",", or set the option text.')
+    'Pass --header-row 3 or --decimal ",", or set the option --text.'
     """
-    return _PYTHON_OPTION.sub(lambda found: f"--{found[1].replace('_', '-')} {found[2]}", message)
+    message = _GIVEN.sub(lambda found: f"{_flag(found[1])} {found[2]}", message)
+    return _NAMED.sub(lambda found: _flag(found[0]), message)
+
+
+def _flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
+def _split(lists: Sequence[str] | None) -> list[str]:
+    return [name for names in lists or () for name in names.split(",") if name.strip()]
 
 
 def load_table(
     path: Path,
     *,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header_row: int | None = None,
     text: Sequence[str] | None = None,
+    codes: Sequence[str] | None = None,
+    **options: Any,
 ) -> "Table":
     """Read a file, and report in the terms of the command line."""
-    import warnings
-
     from trialkit.tables.options import Options
     from trialkit.tables.reader import open_table
 
-    names = [name for given in text or () for name in given.split(",") if name.strip()]
     try:
         with warnings.catch_warnings(record=True) as caught:
-            options = Options(sheet, encoding, delimiter, decimal, header_row, names)
-            return open_table(Path(path), options)
+            return open_table(
+                Path(path), Options(text=_split(text), codes=_split(codes), **options)
+            )
     except TrialkitError as error:
         raise type(error)(as_flags(str(error))) from error
     finally:
@@ -104,6 +116,7 @@ def load(
     decimal: str | None = None,
     header_row: int | None = None,
     text: Sequence[str] | None = None,
+    codes: Sequence[str] | None = None,
 ) -> "pd.DataFrame":
     """A file's table, indexed by the row numbers that a spreadsheet or an editor shows."""
     return load_table(
@@ -114,4 +127,5 @@ def load(
         decimal=decimal,
         header_row=header_row,
         text=text,
+        codes=codes,
     ).frame

@@ -1,0 +1,65 @@
+"""A user's table written back with one more column."""
+
+import codecs
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from trialkit._labels import label_key, label_text, quoted
+from trialkit.errors import DataError, FileError, SpecificationError
+from trialkit.tables.cells import TAGS
+from trialkit.tables.reader import BINARY_FORMATS, Table
+from trialkit.tables.writer import csv_text
+
+
+def check_text_output(path: Path) -> None:
+    """Refuse a name that promises a format other than delimited text."""
+    if any(path.suffix.lower() in kind.suffixes for kind in BINARY_FORMATS):
+        raise FileError(
+            f"The output is delimited text, so it cannot be named {path}. "
+            f"Name it {path.with_suffix('.csv')}."
+        )
+
+
+def check_new_column(table: Table, name: str, *, source: Path) -> None:
+    """Refuse a name that the table already has, in any case or padding."""
+    if not name.strip():
+        raise SpecificationError("The name of the new column is blank. Give one with --column.")
+    for existing in table.frame.columns:
+        if label_key(existing) == label_key(name):
+            raise DataError(
+                f"{source} already has a column {quoted(existing)}, which may be an earlier "
+                "allocation. To allocate anyway, name the new column with --column."
+            )
+
+
+def with_column(table: Table, name: str, values: Iterable[object], *, output: Path) -> bytes:
+    """The contents of `output`: the table, and a last column with one value for each row.
+
+    Delimited text keeps every byte. Other formats become CSV, or TSV if `output` is so named.
+    """
+    if table.delimited and table.grid:
+        added = dict(zip(table.grid.row_numbers.tolist(), values, strict=True))
+        return table.delimited.with_column(added | {table.grid.header_row: name})
+    text = csv_text(
+        [*table.frame.columns, name],
+        ([*row, value] for row, value in zip(_rows(table), values, strict=True)),
+        delimiter="\t" if output.suffix.lower() == ".tsv" else ",",
+    )
+    # Without the mark, Excel takes UTF-8 for a Windows code page.
+    return (b"" if text.isascii() else codecs.BOM_UTF8) + text.encode("utf-8")
+
+
+def _rows(table: Table) -> Iterator[Iterable[object]]:
+    if table.grid:
+        return ([cell.lstrip(TAGS) for cell in row] for row in table.grid.rows())
+    return zip(*(_cells(column) for _, column in table.frame.items()), strict=True)
+
+
+def _cells(column: "pd.Series[Any]") -> list[str | None]:
+    # As text, dates that all fall at midnight lose the time of day.
+    values = column.astype(str) if column.dtype.kind == "M" else column
+    pairs = zip(values.tolist(), column.isna(), strict=True)
+    return [None if gap else label_text(value) for value, gap in pairs]

@@ -1,0 +1,227 @@
+"""From columns of cells to a frame of numbers, text, truth values and dates."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trialkit._labels import listing, quoted
+from trialkit.errors import DataError, warn
+from trialkit.tables.cells import DATE, NUMBER, QUOTED, SEPARATOR, Grid, means_missing, shown
+from trialkit.tables.numerals import is_code, parse_numeral
+from trialkit.tables.options import Options
+from trialkit.tables.writer import unguard
+
+_BARE_CELL = re.compile(rf"(?:^|\0)[^\0{QUOTED}]")
+_PLAIN = {
+    mark: re.compile(
+        rf"(?:(?:-?+(?:0|[1-9][0-9]{{0,14}}+)(?:[{mark}][0-9]++)?+(?:[eE][-+]?[0-9]++)?+|NA|)\0)*+"
+    )
+    for mark in ".,"
+}
+# In plain numbers: a mark that cannot be setting off thousands.
+_PROOF = re.compile(r"[.,](?:(?![0-9]{3}\0)|(?<=[0-9]{4}.)|(?<=[\0-]0.))")
+_NATIVE = re.compile(rf"(?:(?:{NUMBER}[^\0]++)?+\0)*+")
+_TRUTH = {"true": True, "false": False}
+
+
+@attrs.frozen
+class _Style:
+    """What holds for all of a file's cells."""
+
+    delimiter: str | None  # None in a workbook
+    quotes_mark_text: bool  # False where every cell is in quotes, or none can be
+    decimal: str | None  # as the user gave it
+
+
+class _UndecidedError(Exception):
+    """A column's numbers depend on the decimal mark, and none of its cells shows which it is."""
+
+    def __init__(self, cell: str) -> None:
+        self.cell = cell
+
+
+def typed_frame(
+    grid: Grid, options: Options, *, source: object, delimiter: str | None
+) -> pd.DataFrame:
+    """The grid's values, indexed by row number. `delimiter` is None for a workbook."""
+    some_bare = delimiter is not None and any(map(_BARE_CELL.search, grid.columns))
+    style = _Style(delimiter, some_bare, options.decimal)
+    as_text = options.columns_in("text", grid.names)
+    values: dict[str, Any] = {}
+    proofs: dict[str, list[str]] = {}
+    undecided = []
+    for name, column in zip(grid.names, grid.columns, strict=True):
+        try:
+            values[name], mark = _convert(column, style, options.decimal, as_text=name in as_text)
+        except _UndecidedError as doubt:
+            values[name], mark = None, None
+            undecided.append((name, column, doubt.cell))
+        if mark:
+            proofs.setdefault(mark, []).append(name)
+    for name, column, cell in undecided:
+        mark = _mark_from_elsewhere(cell, set(proofs), delimiter)
+        if mark is None:
+            row = grid.row_numbers[column.split(SEPARATOR).index(cell)]
+            raise DataError(
+                f"In column {quoted(name)} of {source}, {quoted(shown(cell))} (row {row}) could be "
+                f"{_both_readings(shown(cell))}, and the file does not show which. Give the "
+                f'decimal mark with decimal="." or decimal=",", or pass text=["{name}"].'
+            )
+        values[name], _ = _convert(column, style, mark, as_text=False)
+    if len(proofs) > 1:
+        warn(
+            f"In {source}, {listing(proofs[','], most=3)} was read with decimal commas and "
+            f"{listing(proofs['.'], most=3)} with decimal points. If only one kind holds "
+            'numbers, pass decimal="." or decimal=",".'
+        )
+    return pd.DataFrame(values).set_axis(pd.Index(grid.row_numbers))
+
+
+def _mark_from_elsewhere(cell: str, proven: set[str], delimiter: str | None) -> str | None:
+    """The decimal mark of the file's other columns, unless the delimiter speaks against it."""
+    if delimiter == "," and "." in cell:
+        proven = proven | {"."}
+    elif delimiter == ";" and "," in cell and proven:
+        proven = proven | {","}
+    return next(iter(proven)) if len(proven) == 1 else None
+
+
+def _both_readings(text: str) -> str:
+    return f"{re.sub('[.,]', '', text)} or {text.replace(',', '.')}"
+
+
+def number_array(values: Any) -> Any:
+    """Floats, or integers if every one is whole and none is missing."""
+    whole = (np.abs(values) < 2**53).all() and (values == np.trunc(values)).all()
+    return values.astype(np.int64) if whole else values
+
+
+def text_array(values: Sequence[str | None]) -> Any:
+    """Text in the type that pandas gives it by default, with None as missing."""
+    filled = np.array([np.nan if value is None else value for value in values], dtype=object)
+    return pd.Series(filled) if any(values) else pd.Series(filled, dtype=object)
+
+
+def _convert(
+    column: str, style: _Style, decimal: str | None, *, as_text: bool
+) -> tuple[Any, str | None]:
+    """A column's values, and the decimal mark that its own cells prove."""
+    if not as_text and (plain := _plain_numbers(column, decimal)):
+        return plain
+    cells = column.split(SEPARATOR)
+    counts = Counter(cells)
+    texts = _texts(list(counts), style)
+    proven = None
+    values: dict[str, Any] = texts
+    if not as_text:
+        present = [cell for cell, text in texts.items() if not _is_gap(cell, text, style)]
+        if present and all(cell.startswith(DATE) for cell in present):
+            dates = {cell: shown(cell) for cell in present}
+            return np.array([dates.get(cell, "NaT") for cell in cells], "datetime64[us]"), None
+        if present and all(shown(cell).casefold() in _TRUTH for cell in present):
+            truths = [_TRUTH.get(shown(cell).casefold()) for cell in cells]
+            return pd.array(truths, dtype="boolean") if None in truths else np.array(truths), None
+        spellings, proven = _spell_numbers({cell: counts[cell] for cell in present}, style, decimal)
+        if not any(texts.values()) or _all_numbers(present, spellings):
+            numbers = {cell: float(spellings.get(cell, "nan")) for cell in counts}
+            return number_array(np.array([numbers[cell] for cell in cells])), proven
+        values = texts | spellings
+    return text_array([values[cell] for cell in cells]), proven
+
+
+def _plain_numbers(column: str, decimal: str | None) -> tuple[Any, str | None] | None:
+    """A short cut for the commonest column, which has only bare numbers, blanks and NA."""
+    padded = SEPARATOR + column + SEPARATOR
+    mark = decimal or ("," if "," in column else ".")
+    proven = None
+    if _NATIVE.fullmatch(padded):
+        column = column.replace(NUMBER, "")
+    elif not _PLAIN[mark].fullmatch(padded) or not column.strip("NA\0"):
+        return None
+    elif mark in column and not decimal:
+        if not _PROOF.search(padded):
+            return None
+        proven = mark
+    cells = column.replace(",", ".").replace("NA", "").split(SEPARATOR)
+    return number_array(np.array([cell or "nan" for cell in cells], dtype=float)), proven
+
+
+def _texts(cells: list[str], style: _Style) -> dict[str, str | None]:
+    """Each distinct cell as text, or None where it is missing even as text."""
+    texts = {cell: shown(cell) or None for cell in cells}
+    if style.delimiter is None:
+        return texts
+    # R puts all text in quotes, needed or not, and so a bare NA among it is a gap.
+    words = [cell for cell, text in texts.items() if text and cell != "NA"]
+    if all(cell.startswith(QUOTED) for cell in words) and not all(
+        re.search(r'[",;\t\r\n]', cell) for cell in words
+    ):
+        texts["NA"] = None
+    return {cell: text and unguard(text) for cell, text in texts.items()}
+
+
+def _is_gap(cell: str, text: str | None, style: _Style) -> bool:
+    """Whether a cell is missing if its column holds numbers."""
+    if text is None:
+        return True
+    return means_missing(text) and not (style.quotes_mark_text and cell.startswith(QUOTED))
+
+
+def _all_numbers(present: list[str], spellings: dict[str, str]) -> bool:
+    return bool(present) and all(
+        cell.startswith(NUMBER)
+        or (cell in spellings and "(" not in spellings[cell] and not is_code(spellings[cell]))
+        for cell in present
+    )
+
+
+def _spell_numbers(
+    counts: dict[str, int], style: _Style, decimal: str | None
+) -> tuple[dict[str, str], str | None]:
+    """Python's spelling of each cell that is a number, and the decimal mark that they prove.
+
+    A number in doubt gets a remark in brackets, so that it is reported and not used.
+    """
+    spellings = {cell: shown(cell) for cell in counts if cell.startswith(NUMBER)}
+    numerals = {
+        cell: numeral
+        for cell in counts
+        if cell not in spellings and (numeral := parse_numeral(shown(cell)))
+    }
+    numbers = [*spellings, *numerals]
+    by_kind = 2 * len(numbers) < len(counts)
+    by_count = 2 * sum(counts[cell] for cell in numbers) < sum(counts.values())
+    if by_kind and by_count:
+        return {}, None  # a column of words, whose few numbers are words too
+
+    votes: Counter[str] = Counter()
+    for cell, numeral in numerals.items():
+        if numeral.proves:
+            votes[numeral.proves] += counts[cell]
+    proven = max(".,", key=votes.__getitem__) if votes and not decimal else None
+    ambiguous = [cell for cell, numeral in numerals.items() if numeral.ambiguous]
+    if ambiguous and not (decimal or proven):
+        raise _UndecidedError(ambiguous[0])
+    mark = decimal or proven or "."
+    for cell, numeral in numerals.items():
+        spellings[cell] = numeral.under(mark) or f"{shown(cell)} (the decimal mark is '{mark}')"
+    grouped = {cell for cell in ambiguous if mark not in shown(cell)}
+    if grouped and not style.decimal and (len(votes) > 1 or _far_above(grouped, spellings)):
+        for cell in grouped:
+            spellings[cell] = (
+                f"{shown(cell)} ({_both_readings(shown(cell))}? Set the option decimal)"
+            )
+    return spellings, proven
+
+
+def _far_above(grouped: set[str], spellings: dict[str, str]) -> bool:
+    """Whether thousands would be out of scale: 1,234 among 1.5 and 2.25 is likelier a slip."""
+    others = [spelling for cell, spelling in spellings.items() if cell not in grouped]
+    return len(others) > len(grouped) and all(
+        abs(float(other)) < 100 for other in others if "(" not in other
+    )

@@ -1,0 +1,119 @@
+"""Which row names the columns, and what the names are."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import attrs
+
+from trialkit._labels import listing, quoted
+from trialkit.errors import FileError
+from trialkit.tables.cells import Row, means_missing, shown
+from trialkit.tables.numerals import parse_numeral
+
+#: How many rows with something in them are searched for the header.
+ROWS_SEARCHED = 60
+# So many columns are enough to tell names from values.
+_COLUMNS_SEARCHED = 200
+
+
+@attrs.frozen
+class _Outline:
+    """A row's number, and its words and numbers by the position of their column."""
+
+    number: int
+    filled: dict[int, str]
+    numeric: set[int]
+
+    @classmethod
+    def of(cls, row: Row) -> "_Outline":
+        cells = row[1][:_COLUMNS_SEARCHED]
+        filled = {at: text for at, text in enumerate(map(shown, cells)) if text}
+        return cls(row[0], filled, {at for at, text in filled.items() if parse_numeral(text)})
+
+
+def find_header(rows: Sequence[Row], source: object) -> int:
+    """The position of the header among a file's first rows that are not empty."""
+    outlines = [_Outline.of(row) for row in rows]
+    uses = Counter(at for outline in outlines for at in outline.filled)
+    # A title fills the first column in every row, so the second column sets the standard.
+    standard = sorted(uses.values())[-2:][:1]
+    core = {at for at, count in uses.items() if 2 * count > standard[0]}
+    if len(core) > 2:
+        core.remove(min(core))  # R and pandas leave the column of row names unnamed
+    at = next((at for at, row in enumerate(outlines) if core <= row.filled.keys()), 0)
+
+    # A column without a name makes the first row of data look like the first full row.
+    above = [row for row in outlines[:at] if _could_name(row, core)]
+    if above and not _words_over_numbers(outlines[at], outlines[at + 1 :]):
+        if not outlines[at].numeric and above[-1].number + 1 == outlines[at].number:
+            raise _two_headers(above[-1], outlines[at], source)
+        if outlines[at].numeric:
+            at = outlines.index(max(reversed(above), key=lambda row: len(row.filled)))
+
+    while at + 1 < len(outlines) and _is_second_header(outlines[at + 1], outlines[at + 2 :]):
+        if outlines[at + 1].number == outlines[at].number + 1:
+            raise _two_headers(outlines[at], outlines[at + 1], source)
+        at += 1
+
+    header = outlines[at]
+    numeric = _numeric_columns(outlines[at + 1 :])
+    if numeric & header.numeric and not _words_over_numbers(header, outlines[at + 1 :]):
+        raise FileError(
+            f"Cannot find the names of the columns in {source}: row {header.number} holds "
+            f"{listing(header.filled.values(), most=4)}, which look like data. Add a row of "
+            f"names, or say which row has them, as in header_row={header.number}."
+        )
+    return at
+
+
+def _could_name(row: _Outline, core: set[int]) -> bool:
+    return len(row.filled) > 1 and 2 * len(core & row.filled.keys()) >= len(core)
+
+
+def _numeric_columns(rows: Sequence[_Outline]) -> set[int]:
+    numbers = Counter(at for row in rows for at in row.numeric)
+    filled = Counter(
+        at for row in rows for at, text in row.filled.items() if not means_missing(text)
+    )
+    return {at for at, count in numbers.items() if 2 * count > filled[at]}
+
+
+def _words_over_numbers(row: _Outline, below: Sequence[_Outline]) -> set[str]:
+    """The row's words that stand above columns of numbers, as names and units do."""
+    columns = (_numeric_columns(below) & row.filled.keys()) - row.numeric
+    return {row.filled[at] for at in columns if not means_missing(row.filled[at])}
+
+
+def _is_second_header(row: _Outline, below: Sequence[_Outline]) -> bool:
+    """Whether a row has no number, and words above numbers that are not stray values like <5."""
+    if row.numeric or len(below) < 2:
+        return False
+    seen = {text for other in below for text in other.filled.values()}
+    words = [word for word in _words_over_numbers(row, below) - seen if word[0] not in "<>≤≥#"]
+    lacks_id = 0 not in row.filled and all(0 in other.filled for other in below)
+    return len(words) + lacks_id > 1
+
+
+def _two_headers(first: _Outline, second: _Outline, source: object) -> FileError:
+    return FileError(
+        f"In {source}, both row {first.number} and row {second.number} "
+        f"({listing(second.filled.values(), most=4)}) look like headers. If row {second.number} "
+        f"names the columns, pass header_row={second.number}. If it holds units or descriptions, "
+        f"delete it. If it is a patient, pass header_row={first.number}."
+    )
+
+
+def column_name(text: str, position: int) -> str:
+    """A header on one line and without padding. A column that has none is named by its place."""
+    return " ".join(text.replace("\ufeff", "").split()) or f"unnamed_{position + 1}"
+
+
+def check_names(names: Sequence[str], positions: Sequence[int], source: object) -> None:
+    """Refuse a name that two columns share."""
+    first_at: dict[str, int] = {}
+    for name, position in zip(names, positions, strict=True):
+        if first_at.setdefault(name, position) != position:
+            raise FileError(
+                f"In {source}, columns {first_at[name] + 1} and {position + 1} are both named "
+                f"{quoted(name)}. Rename or delete one."
+            )

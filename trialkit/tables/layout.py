@@ -1,0 +1,186 @@
+"""The table within a sheet or a text file: below its title, above its footer, without gaps."""
+
+import itertools
+import re
+from array import array
+from collections import deque
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from trialkit._labels import counted, label_key, listing, quoted
+from trialkit.errors import FileError, warn
+from trialkit.tables import headers, limits
+from trialkit.tables.cells import SEPARATOR, TAGS, Grid, Row, is_blank, shown
+from trialkit.tables.numerals import parse_numeral
+from trialkit.tables.writer import unguard
+
+_CELLS_AT_ONCE = 50_000
+_FEWEST_ROWS_AT_ONCE = 20
+_MOST_FOOTER_ROWS = 20
+_FILLED = re.compile(rf"[^\s\0{TAGS}]")
+_SUMMARY = re.compile(
+    r"(?:(?:grand |sub-?)?total(?:s|e|es|t)?|sum(?:me|ma)?|gesamt|mean|average|median|sd|"
+    r"min(?:imum)?|max(?:imum)?|count|overall|итого|合計|合计)(?:\s*[:(].*)?",
+    re.IGNORECASE,
+)
+
+
+class _Body:
+    """The rows below the header, packed into columns as they arrive."""
+
+    def __init__(self, rows: Iterable[Row], width: int, source: object) -> None:
+        self.numbers = array("q")
+        self.lengths = array("q")
+        self.tail: deque[Row] = deque(maxlen=_MOST_FOOTER_ROWS)
+        pieces: list[list[str]] = [[] for _ in range(width)]
+        for batch in self._batches(rows, width, source):
+            earlier = len(self.numbers) - len(batch)
+            for _ in range(len(pieces), max(map(len, batch))):
+                pieces.append([SEPARATOR * (earlier - 1)] if earlier else [])
+            turned = itertools.zip_longest(*batch, fillvalue="")
+            for parts in pieces:
+                parts.append(SEPARATOR.join(next(turned, ("",) * len(batch))))
+        self.columns = [SEPARATOR.join(parts) for parts in pieces]
+
+    def _batches(
+        self, rows: Iterable[Row], width: int, source: object
+    ) -> Iterator[list[list[str]]]:
+        batch: list[list[str]] = []
+        for row in rows:
+            number, cells = row
+            self.numbers.append(number)
+            self.lengths.append(len(cells))
+            self.tail.append(row)
+            batch.append(cells)
+            width = max(width, len(cells))
+            if len(batch) * width >= _CELLS_AT_ONCE:
+                limits.check_shape(source, len(self.numbers), width)
+                if len(batch) >= _FEWEST_ROWS_AT_ONCE:
+                    yield batch
+                    batch = []
+        limits.check_shape(source, len(self.numbers), width)
+        if batch:
+            yield batch
+
+    def drop_last(self, count: int) -> None:
+        del self.numbers[-count:], self.lengths[-count:]
+        self.columns = [column.rsplit(SEPARATOR, count)[0] for column in self.columns]
+
+
+def find_table(
+    rows: Iterable[Row], *, header_row: int | None, source: object, delimiter: str | None
+) -> Grid:
+    """The header and the data among a file's rows. `delimiter` is None for a workbook."""
+    filled = (row for row in rows if not is_blank(row[1]))
+    (header_number, header), below = _split_at_header(filled, header_row, source)
+    limits.check_shape(source, 1, len(header))
+    body = _Body(_without_repeats(below, header, source), len(header), source)
+    if not body.numbers:
+        raise FileError(
+            f"{source} has no rows of data below its header, in row {header_number}. "
+            "Check that the export is complete."
+        )
+    titles = [shown(cell) for cell in header]
+    _drop_footer(body, sum(map(bool, titles)), source)
+    if delimiter:
+        _check_lengths(body, titles, delimiter, source)
+        titles = list(map(unguard, titles))
+    titles += [""] * (len(body.columns) - len(titles))
+    kept = [at for at, title in enumerate(titles) if title or _FILLED.search(body.columns[at])]
+    names = [headers.column_name(titles[at], at) for at in kept]
+    headers.check_names(names, kept, source)
+    return Grid(names, [body.columns[at] for at in kept], header_number, np.array(body.numbers))
+
+
+def _split_at_header(
+    rows: Iterator[Row], header_row: int | None, source: object
+) -> tuple[Row, Iterator[Row]]:
+    if header_row is not None:
+        header = next((row for row in rows if row[0] >= header_row), None)
+        if header is None or header[0] != header_row:
+            raise FileError(
+                f"Row {header_row} of {source} is empty, so header_row={header_row} cannot be "
+                "right. Rows count from 1, and empty ones count too."
+            )
+        return header, rows
+    first = list(itertools.islice(rows, headers.ROWS_SEARCHED))
+    if not first:
+        raise FileError(f"{source} is empty. Check that the export is complete.")
+    at = headers.find_header(first, source)
+    return first[at], itertools.chain(first[at + 1 :], rows)
+
+
+def _without_repeats(rows: Iterable[Row], header: list[str], source: object) -> Iterator[Row]:
+    """Files that were joined end to end repeat their header."""
+    repeats = []
+    for row in rows:
+        if row[1] == header and len(header) > 1 and not parse_numeral(shown(header[-1])):
+            repeats.append(row[0])
+        else:
+            yield row
+    if repeats:
+        warn(f"In {source}, the header is repeated in {_rows(repeats)}, which was left out.")
+
+
+def _rows(numbers: list[int]) -> str:
+    return f"{'row' if len(numbers) == 1 else 'rows'} {listing(numbers, most=5)}"
+
+
+def _drop_footer(body: _Body, width: int, source: object) -> None:
+    footer: list[Row] = []
+    for row in reversed(body.tail):
+        above = len(body.numbers) - len(footer) - 1
+        if not above or not _is_footer(row[1], body, above, width):
+            break
+        footer.insert(0, row)
+    if footer:
+        body.drop_last(len(footer))
+        beginning = next(filter(None, map(shown, footer[0][1])))
+        warn(
+            f"Left out {_rows([number for number, _ in footer])} of {source}, taken for totals or "
+            f"notes below the table, beginning {quoted(beginning)}. A patient's row that looks "
+            "like this needs another ID, or another place in the file."
+        )
+
+
+def _is_footer(cells: list[str], body: _Body, above: int, width: int) -> bool:
+    """Whether a last row is a total or a note, unlike the `above` rows before it."""
+    filled = {at: text for at, text in enumerate(map(shown, cells)) if text}
+    at, text = next(iter(filled.items()))
+    is_summary = _SUMMARY.fullmatch(text)
+    is_note = len(filled) == 1 < width and (" " in text or text.startswith(("#", "```")))
+    if not (is_summary or is_note):
+        return False
+    earlier = [label_key(shown(cell)) for cell in body.columns[at].split(SEPARATOR)[:above]]
+    if is_summary:
+        # An arm may be called "total", as in knee replacement, but then it recurs or is not an ID.
+        names_rows = len(set(earlier)) == len(earlier) > 2
+        lacks_cells = len(filled) < width
+        numbers = 2 * sum(parse_numeral(cell) is not None for cell in earlier[:100])
+        unlike = names_rows or lacks_cells or numbers > len(earlier[:100])
+        return unlike and label_key(text) not in earlier
+    # A patient with nothing but a name is still a patient.
+    set_apart = body.numbers[above] > body.numbers[above - 1] + 1
+    return set_apart or 2 * sum(" " in cell for cell in earlier) < len(earlier)
+
+
+def _check_lengths(body: _Body, titles: list[str], delimiter: str, source: object) -> None:
+    """A row with a cell too many or too few would put its values in the wrong columns."""
+    lengths = np.array(body.lengths)
+    named = max(at for at, title in enumerate(titles) if title) + 1
+    usual = int(np.bincount(lengths).argmax())
+    overflows = any(map(_FILLED.search, body.columns[len(titles) :]))
+    # All rows may lack the header's trailing delimiters, or have some of their own.
+    alike = (lengths == usual).all() or not (lengths == len(titles)).any()
+    expected = usual if alike and usual >= named and not overflows else len(titles)
+    odd = np.flatnonzero(lengths != expected)
+    if odd.size:
+        others = f" (and {counted(odd.size - 1, 'other row')})" if odd.size > 1 else ""
+        raise FileError(
+            f"Row {body.numbers[odd[0]]} of {source}{others} has "
+            f"{counted(int(lengths[odd[0]]), 'cell')} where {expected:,} are expected, so its "
+            f"values could land in the wrong columns. Give each row one cell per column, and put "
+            f"quotes around a cell that holds {quoted(delimiter)}. If the delimiter or the header "
+            "was mistaken, set the option delimiter or the option header_row."
+        )

@@ -1,0 +1,161 @@
+"""Files whose columns already have types: Parquet, SAS, Stata and SPSS."""
+
+import mmap
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from trialkit._extras import require
+from trialkit._labels import label_key, label_text, listing, quoted
+from trialkit.errors import FileError, SpecificationError, warn
+from trialkit.tables import headers, limits
+from trialkit.tables.columns import number_array, text_array
+from trialkit.tables.options import Options
+
+#: For each column, the label of each code.
+ValueLabels = Mapping[str, Mapping[Any, str]]
+
+_XPORT_RECORD = 80
+_XPORT_MEMBER = b"HEADER RECORD*******MEMB"
+
+
+def read_parquet(path: Path, options: Options) -> pd.DataFrame:
+    """A Parquet file, indexed by row number."""
+    arrow = require("pyarrow", extra="files", purpose="Reading a Parquet file")
+    parquet = require("pyarrow.parquet", extra="files", purpose="Reading a Parquet file")
+    with path.open("rb") as file:
+        contents = parquet.ParquetFile(file)
+        about = contents.metadata
+        limits.check_shape(path, about.num_rows, about.num_columns)
+        size = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
+        limits.check_bytes(path, size, limits.MOST_UNPACKED_BYTES, verb="unpacks to")
+        table = contents.read()
+    headers.check_names(table.column_names, range(table.num_columns), path)
+    # As floats, whole numbers with gaps would lose the last digits of a long ID.
+    exact = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
+    frame = table.to_pandas(date_as_object=False, types_mapper=exact.get)
+    # pandas stores its index apart, and that is often the patient's ID.
+    is_data = any(frame.index.names) or frame.index.dtype.kind not in "iu"
+    if is_data and not set(frame.index.names) & set(frame.columns):
+        frame = frame.reset_index()
+    for field in table.schema:
+        if arrow.types.is_decimal(field.type) and field.name in frame:
+            whole = field.type.scale == 0 and frame[field.name].dropna().abs().ge(2**53).any()
+            frame[field.name] = (
+                _as_text(frame[field.name]) if whole else frame[field.name].astype(float)
+            )
+    return _finish(frame, {}, options, path)
+
+
+def read_statistical(path: Path, options: Options, *, reader: str) -> pd.DataFrame:
+    """A SAS, Stata or SPSS file, indexed by row number. `reader` is pyreadstat's name for it."""
+    readstat = require("pyreadstat", extra="files", purpose="Reading a SAS, Stata or SPSS file")
+    if reader == "xport":
+        _check_transport(path)
+    read = getattr(readstat, f"read_{reader}")
+    encoding = options.encoding and _iconv_name(options.encoding)
+    _, about = read(str(path), metadataonly=True, encoding=encoding)
+    limits.check_shape(path, about.number_rows or 0, about.number_columns)
+    # Not every format states its number of rows.
+    most_rows = min(limits.MOST_ROWS, limits.MOST_CELLS // max(about.number_columns, 1))
+    # By default pyreadstat gives user-defined and special missing values as NaN.
+    frame, about = read(
+        str(path), encoding=encoding, dates_as_pandas_datetime=True, row_limit=most_rows + 1
+    )
+    limits.check_shape(path, *frame.shape)
+    labels = about.variable_value_labels
+    if reader in ("xport", "sas7bdat") and (catalog := _catalog_beside(path)):
+        formats = readstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
+        used = {
+            name: (form or "").rstrip("0123456789.")
+            for name, form in about.original_variable_types.items()
+        }
+        labels = {name: formats[form] for name, form in used.items() if form in formats}
+    return _finish(frame, labels, options, path)
+
+
+def _iconv_name(encoding: str) -> str:
+    return encoding.replace("iso8859", "iso-8859").replace("_", "-").upper()
+
+
+def _catalog_beside(path: Path) -> Path | None:
+    """SAS keeps value labels in a file of their own."""
+    candidates = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
+    return next((catalog for catalog in candidates if catalog.is_file()), None)
+
+
+def _check_transport(path: Path) -> None:
+    """A transport file states no number of rows, so whatever follows would be read as rows."""
+    if path.stat().st_size % _XPORT_RECORD:
+        raise FileError(f"{path} is cut short or damaged. Export or copy it again.")
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        if data.find(_XPORT_MEMBER) != data.rfind(_XPORT_MEMBER):
+            raise FileError(f"{path} holds several data sets. Export the one that is needed alone.")
+
+
+def _finish(frame: pd.DataFrame, labels: ValueLabels, options: Options, path: Path) -> pd.DataFrame:
+    if frame.empty:
+        raise FileError(f"{path} has no rows of data. Check that the export is complete.")
+    names = [headers.column_name(str(name), at) for at, name in enumerate(frame.columns)]
+    headers.check_names(names, range(len(names)), path)
+    as_text, as_codes = options.columns_in("text", names), options.columns_in("codes", names)
+    if unlabelled := [name for name in names if name in as_codes and not labels.get(name)]:
+        raise SpecificationError(
+            f"The option codes names {listing(unlabelled)}, which has no value labels in {path}. "
+            "Leave it out."
+        )
+    values, partly_labelled = {}, []
+    for name, (_, column) in zip(names, frame.reset_index(drop=True).items(), strict=True):
+        known = {} if name in as_codes else labels.get(name, {})
+        present = column.dropna().unique().tolist() if known else []
+        used = {code: known[code].strip() for code in present if known.get(code, "").strip()}
+        is_number = column.dtype.kind in "iuf"
+        if used and (len(used) == len(present) or name in as_text or not is_number):
+            values[name] = _as_text(column.map(_distinct_labels(present, used)))
+            continue
+        if used:
+            code, label = max(used.items())
+            partly_labelled.append(f"{quoted(name)} ({quoted(code)} is {quoted(label)})")
+        values[name] = _as_text(column) if name in as_text else _tidy(column)
+    if partly_labelled:
+        warn(
+            f"In {path}, only some values have labels in {listing(partly_labelled, quote=False)}, "
+            "so all were kept as numbers. If such a code means a missing value, declare it "
+            "missing in the file. Otherwise list the column in the option codes to keep the "
+            "numbers, or in the option text to use the labels."
+        )
+    return pd.DataFrame(values).set_axis(pd.RangeIndex(1, len(frame) + 1))
+
+
+def _distinct_labels(codes: list[Any], labels: Mapping[Any, str]) -> dict[Any, str]:
+    """A label for every code. Codes that share a label stay apart."""
+    texts = {code: labels.get(code, label_text(code)) for code in codes}
+    uses = Counter(map(label_key, texts.values()))
+    return {
+        code: text if uses[label_key(text)] == 1 else f"{text} ({label_text(code)})"
+        for code, text in texts.items()
+    }
+
+
+def _as_text(column: "pd.Series[Any]") -> Any:
+    pairs = zip(column.astype(object), column.isna(), strict=True)
+    return text_array([None if gap else label_text(value) or None for value, gap in pairs])
+
+
+def _tidy(column: "pd.Series[Any]") -> Any:
+    """A column in the type that it would have in a CSV file."""
+    if column.dtype.kind in "iuf":
+        numbers = column.to_numpy(dtype=float, na_value=float("nan"))
+        too_long = column.dtype.kind != "f" and (abs(numbers) >= 2**53).any()
+        return _as_text(column) if too_long else number_array(numbers)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _tidy(column.astype(object).infer_objects())
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind == "boolean" and column.dtype == object:
+        return column.astype("boolean")
+    if kind in ("integer", "floating", "mixed-integer-float"):
+        return _tidy(pd.to_numeric(column))
+    return _as_text(column) if kind == "string" else column
