@@ -1,0 +1,60 @@
+"""The arguments that the ledger's commands share, and how they open it."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from trialkit._labels import label_key, printable, quoted
+from trialkit.errors import LedgerError
+
+if TYPE_CHECKING:
+    from trialkit.enrollment.ledger import Ledger
+
+LedgerPath = Annotated[Path, typer.Argument(metavar="LEDGER", help="The trial's ledger file.")]
+PatientId = Annotated[str, typer.Argument(metavar="PATIENT", help="The patient's ID.")]
+SpecPath = Annotated[Path, typer.Option("--spec", help="The trial's specification, trial.toml.")]
+Reason = Annotated[str, typer.Option(help="Why. It goes in the audit log.")]
+Actor = Annotated[str | None, typer.Option(help="The name to record. By default, your login name.")]
+TextOrJson = Annotated[str, typer.Option("--format", metavar="text|json", help="How to print.")]
+Output = Annotated[Path | None, typer.Option(help="A file to write, in place of printing.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
+
+
+def open_ledger(path: Path) -> "Ledger":
+    """Open a ledger, importing the library only now."""
+    from trialkit.enrollment.ledger import Ledger
+
+    return Ledger.open(path)
+
+
+def read_pairs(arguments: Iterable[str] | None) -> dict[str, str]:
+    """Arguments such as site=A."""
+    pairs: dict[str, str] = {}
+    for argument in arguments or ():
+        name, equals, value = argument.partition("=")
+        if not equals:
+            raise LedgerError(
+                f"Expected FACTOR=VALUE, such as site=A, but got {quoted(argument)}. "
+                "Put quotes around a value that has a space."
+            )
+        if label_key(name) in map(label_key, pairs):
+            raise LedgerError(f"{quoted(name)} is given twice. Give it once.")
+        pairs[name] = value
+    return pairs
+
+
+def aligned(rows: Sequence[Sequence[object]], *, right_from: int | None = None) -> str:
+    """Rows as columns of text. Those from `right_from` on hold numbers, and are set right."""
+    from rich.cells import cell_len
+
+    cells = [[printable(cell) for cell in row] for row in rows]
+    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
+
+    def padded(at: int, cell: str) -> str:
+        gap = " " * (widths[at] - cell_len(cell))
+        return cell + gap if right_from is None or at < right_from else gap + cell
+
+    lines = ("  ".join(padded(at, cell) for at, cell in enumerate(row)) for row in cells)
+    return "\n".join(line.rstrip() for line in lines)

@@ -1,0 +1,102 @@
+"""Joins outcomes to the allocations, by patient ID."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trialkit._labels import counted, label_key, listing, quoted
+from trialkit.enrollment.entries import id_key
+from trialkit.enrollment.exports import analysis_columns
+from trialkit.enrollment.records import Allocation
+from trialkit.enrollment.trial import Trial
+from trialkit.errors import DataError, warn
+from trialkit.tables import frames
+
+
+def join(
+    trial: Trial, patients: Sequence[Allocation], outcomes: Any, *, id_column: str
+) -> pd.DataFrame:
+    """See `Ledger.join`."""
+    outcomes = frames.as_frame(outcomes)
+    ids = frames.find_column(outcomes, id_column, role="patient ID")
+    rows = _matching_rows(patients, ids)
+    theirs = outcomes.drop(columns=[ids.name]).reset_index(drop=True)
+    theirs = theirs.reindex(rows).reset_index(drop=True)
+    ours = pd.DataFrame(analysis_columns(trial, patients))
+    return pd.concat([ours, _without_clashes(theirs, ours)], axis=1)
+
+
+def _matching_rows(patients: Sequence[Allocation], ids: "pd.Series[Any]") -> list[int]:
+    """Each patient's row of the outcomes, or -1."""
+    keys = pd.Index([id_key(value) for value in ids.tolist()], dtype=object)
+    blank = ids.isna().to_numpy() | (keys == "")
+    if blank.any():
+        raise DataError(
+            f"The patient ID {quoted(ids.name)} is missing in {frames.rows_at(ids.index, blank)}. "
+            "Fill it in, or remove the row."
+        )
+    repeated = keys.duplicated(keep=False)
+    if repeated.any():
+        raise DataError(
+            f"The outcomes repeat the patient ID {listing(ids[repeated].unique(), most=5)}, in "
+            f"{frames.rows_at(ids.index, repeated)}. Keep one row for each patient."
+        )
+    row_of = {key: row for row, key in enumerate(keys)}
+    rows = [row_of.pop(id_key(patient.patient_id), -1) for patient in patients]
+    absent = [patient.patient_id for patient, row in zip(patients, rows, strict=True) if row < 0]
+    strangers = ids.iloc[list(row_of.values())].tolist()
+    hint = " IDs are text: was a leading zero lost?" if _zeros_lost(absent, strangers) else ""
+    if len(absent) == len(patients):
+        raise DataError(
+            f"No ID in the column {quoted(ids.name)} ({listing(strangers, most=3) or 'empty'}) "
+            f"is among those randomized ({listing(absent, most=3) or 'none yet'}). "
+            f"Check the column and the ledger.{hint}"
+        )
+    if strangers:
+        warn(
+            f"The outcomes have {counted(len(strangers), 'ID')} that the ledger does not, "
+            f"left out: {listing(strangers)}.{hint}"
+        )
+    if absent:
+        warn(
+            f"The outcomes have no row for {counted(len(absent), 'randomized patient')}, "
+            f"kept with missing values: {listing(absent)}."
+        )
+    return rows
+
+
+def _zeros_lost(absent: Sequence[str], strangers: Sequence[object]) -> bool:
+    stripped = {id_key(patient_id).lstrip("0") for patient_id in absent}
+    return any(id_key(value).lstrip("0") in stripped for value in strangers)
+
+
+def _without_clashes(theirs: pd.DataFrame, ours: pd.DataFrame) -> pd.DataFrame:
+    """The outcomes' columns, of which none can be mistaken for one of the ledger's."""
+    own = {label_key(name): name for name in ours.columns}
+    taken = {label_key(name) for name in (*ours.columns, *theirs.columns)}
+    for name in [name for name in theirs.columns if label_key(name) in own]:
+        recorded = ours[own[label_key(name)]]
+        differs = theirs[name].notna().to_numpy() & np.not_equal(
+            _keys(theirs[name]), _keys(recorded)
+        )
+        if not differs.any():
+            theirs = theirs.drop(columns=[name])
+            continue
+        renamed = f"{name}_outcomes"
+        while label_key(renamed) in taken:
+            renamed += "_"
+        taken.add(label_key(renamed))
+        theirs = theirs.rename(columns={name: renamed})
+        warn(
+            f"The outcomes' column {quoted(name)} differs from the ledger's for "
+            f"{counted(int(differs.sum()), 'patient')} "
+            f"({listing(ours['patient_id'][differs], most=5)}). The ledger's keeps the name, "
+            f"and the outcomes' is now {quoted(renamed)}."
+        )
+    return theirs
+
+
+def _keys(column: "pd.Series[Any]") -> Any:
+    return np.array([label_key(value) for value in column.tolist()], dtype=object)

@@ -1,0 +1,44 @@
+"""The kinds of `LedgerError`, which a front end answers differently."""
+
+from collections.abc import Mapping
+
+from trialkit.errors import LedgerError
+
+
+class EntryError(LedgerError, ValueError):
+    """What was entered cannot be used. `problems` holds a message for each field at fault."""
+
+    def __init__(self, problems: Mapping[str, str]) -> None:
+        super().__init__(dict(problems))
+        self.problems = dict(problems)
+
+    def __str__(self) -> str:
+        return "\n".join(self.problems.values())
+
+
+class ConflictError(LedgerError):
+    """The ID was already randomized, with other factors."""
+
+
+class ClosedError(LedgerError):
+    """The trial is closed or full."""
+
+
+class UnknownPatientError(LedgerError):
+    """No such patient has been randomized."""
+
+
+class StorageError(LedgerError):
+    """The file cannot be opened, read or written."""
+
+
+class BrokenRecordError(StorageError):
+    """The record is not as it was written."""
+
+
+class ForbiddenError(LedgerError):
+    """The user's role does not allow this."""
+
+
+class ThrottledError(LedgerError):
+    """There have been too many failed sign-ins."""
