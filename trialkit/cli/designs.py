@@ -229,6 +229,8 @@ def randomize(
     if style is Style.JSON:
         show_json(summary)
         return
+    if table.grid and table.grid.header_row > 1:
+        show(f"The names of the columns were taken from row {table.grid.header_row}.")
     ratio = ":".join(map(str, design.ratio))
     show(
         f"Allocated {counted(len(frame), 'patient')} at {ratio} by the design "

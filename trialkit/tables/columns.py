@@ -26,6 +26,9 @@ _PLAIN = {
 # In plain numbers: a mark that cannot be setting off thousands.
 _PROOF = re.compile(r"[.,](?:(?![0-9]{3}\0)|(?<=[0-9]{4}.)|(?<=[\0-]0.))")
 _NATIVE = re.compile(rf"(?:(?:{NUMBER}[^\0]++)?+\0)*+")
+_SPREADSHEET_ERROR = re.compile(
+    r"(#(?:DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|FORMULA NOT CALCULATED))\0"
+)
 _TRUTH = {"true": True, "false": False}
 
 
@@ -73,6 +76,7 @@ def typed_frame(
                 f'decimal mark with decimal="." or decimal=",", or pass text=["{name}"].'
             )
         values[name], _ = _convert(column, style, mark, as_text=False)
+    _warn_of_errors(grid, source)
     if len(proofs) > 1:
         warn(
             f"In {source}, {listing(proofs[','], most=3)} was read with decimal commas and "
@@ -80,6 +84,20 @@ def typed_frame(
             'numbers, pass decimal="." or decimal=",".'
         )
     return pd.DataFrame(values).set_axis(pd.Index(grid.row_numbers))
+
+
+def _warn_of_errors(grid: Grid, source: object) -> None:
+    """Among numbers #REF! is reported as a stray, but among labels it would pass for one."""
+    places = []
+    for name, column in zip(grid.names, grid.columns, strict=True):
+        if "#" in column and (error := _SPREADSHEET_ERROR.search(column + SEPARATOR)):
+            row = grid.row_numbers[column.count(SEPARATOR, 0, error.start())]
+            places.append(f"{error[1]} in column {quoted(name)}, row {row}")
+    if places:
+        warn(
+            f"{source} holds spreadsheet errors: {listing(places, most=3, quote=False)}. "
+            "Correct them before using those columns."
+        )
 
 
 def _mark_from_elsewhere(cell: str, proven: set[str], delimiter: str | None) -> str | None:
@@ -111,7 +129,7 @@ def _convert(
     column: str, style: _Style, decimal: str | None, *, as_text: bool
 ) -> tuple[Any, str | None]:
     """A column's values, and the decimal mark that its own cells prove."""
-    if not as_text and (plain := _plain_numbers(column, decimal)):
+    if not as_text and (plain := _plain_numbers(column, style, decimal)):
         return plain
     cells = column.split(SEPARATOR)
     counts = Counter(cells)
@@ -134,8 +152,12 @@ def _convert(
     return text_array([values[cell] for cell in cells]), proven
 
 
-def _plain_numbers(column: str, decimal: str | None) -> tuple[Any, str | None] | None:
-    """A short cut for the commonest column, which has only bare numbers, blanks and NA."""
+def _plain_numbers(
+    column: str, style: _Style, decimal: str | None
+) -> tuple[Any, str | None] | None:
+    """A short cut for the commonest column, which has only simple numbers, blanks and NA."""
+    if not (style.quotes_mark_text and QUOTED + "NA" in column):
+        column = column.replace(QUOTED, "")
     padded = SEPARATOR + column + SEPARATOR
     mark = decimal or ("," if "," in column else ".")
     proven = None
@@ -153,7 +175,7 @@ def _plain_numbers(column: str, decimal: str | None) -> tuple[Any, str | None] |
 
 def _texts(cells: list[str], style: _Style) -> dict[str, str | None]:
     """Each distinct cell as text, or None where it is missing even as text."""
-    texts = {cell: shown(cell) or None for cell in cells}
+    texts = {cell: None if cell == "#N/A" else shown(cell) or None for cell in cells}
     if style.delimiter is None:
         return texts
     # R puts all text in quotes, needed or not, and so a bare NA among it is a gap.
@@ -209,7 +231,10 @@ def _spell_numbers(
         raise _UndecidedError(ambiguous[0])
     mark = decimal or proven or "."
     for cell, numeral in numerals.items():
-        spellings[cell] = numeral.under(mark) or f"{shown(cell)} (the decimal mark is '{mark}')"
+        if spelling := numeral.under(mark):
+            spellings[cell] = spelling
+        elif mark == ",":
+            spellings[cell] = f"{shown(cell)} (among decimal commas)"
     grouped = {cell for cell in ambiguous if mark not in shown(cell)}
     if grouped and not style.decimal and (len(votes) > 1 or _far_above(grouped, spellings)):
         for cell in grouped:

@@ -24,6 +24,8 @@ _MARKS = {
 _WESTERN = "cp1252"
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")
+# Where Windows-1252 has these signs, other code pages have letters.
+_SIGN_IN_WORD = re.compile(r"[A-Za-z][\xa1-\xac\xaf\xb3\xb6\xb8\xb9\xbc-\xbf]+[a-z]")
 _ASCII_WORD_BREAK = re.compile(r"[\x00-\x2f\x3a-\x40]")
 
 
@@ -116,13 +118,16 @@ def decode(data: bytes, *, source: object, remedy: str, encoding: str | None = N
                 f"Line {line:,} of {source} is not valid {known}. To read it, {remedy}."
             ) from error
         decoded = _decode_western(data, source, line, remedy)
-    if "\0" in decoded.text:
-        raise _not_text(source)
+    _check_is_text(decoded.text, source)
     return decoded
 
 
-def _not_text(source: object) -> FileError:
-    return FileError(f"{source} is not a text file, or is damaged. Save or export it again.")
+def _check_is_text(text: str, source: object) -> None:
+    if (at := text.find("\0")) >= 0:
+        raise FileError(
+            f"Line {len(_LINE_END.findall(text, 0, at)) + 1:,} of {source} holds a NUL character, "
+            "so the file is damaged or is not text. Save or export it again."
+        )
 
 
 def _unmarked_utf16(data: bytes) -> str | None:
@@ -135,11 +140,11 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 def _decode_western(data: bytes, source: object, line: int, remedy: str) -> Decoded:
     """No file says which code page it is in: take the commonest if it fits, and say so."""
-    if b"\0" in data:
-        raise _not_text(source)
     text = data.decode(_WESTERN, errors="replace")
+    _check_is_text(text, source)
     runs = set(_BEYOND_ASCII.findall(text))
-    if any(map(_is_utf8, runs)) or not all(map(_looks_western, runs)):
+    western = all(map(_looks_western, runs)) and not _SIGN_IN_WORD.search(text)
+    if not western or any(map(_is_utf8, runs)):
         raise FileError(
             f"Line {line:,} of {source} is not UTF-8, and the file does not read as Western "
             f"European text either. To read it, {remedy}."
@@ -163,5 +168,5 @@ def _is_utf8(run: str) -> bool:
 
 def _looks_western(run: str) -> bool:
     """Other alphabets turn into whole words of accented letters."""
-    letters = sum(unicodedata.category(character).startswith("L") for character in run)
+    letters = sum(unicodedata.category(character)[0] not in "PZ" for character in run)
     return "\ufffd" not in run and letters <= 3

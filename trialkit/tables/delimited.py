@@ -22,6 +22,7 @@ from trialkit.tables.writer import csv_cell
 _DELIMITERS = "\t;|,"
 _LINE = re.compile(r"[^\r\n]++(?:\r\n?|\n)?|\r\n?|\n")
 _DECLARATION = re.compile(r'"?sep=([^\w\r\n"])"?[,;\t]*(?:\r\n?|\n)', re.IGNORECASE)
+_END_OF_FILE = "\x1a"  # as DOS marked it
 _ROWS_SAMPLED = 100
 _CHARACTERS_SAMPLED = 10_000_000
 
@@ -50,7 +51,8 @@ class Delimited:
 
     def _records(self) -> Iterator[tuple[int, list[str], int]]:
         """Each row's number, its cells and how many lines it takes."""
-        text = untagged(self.decoded.text).rstrip("\x1a")  # the end-of-file mark of DOS
+        text = untagged(self.decoded.text).rstrip(_END_OF_FILE)
+        text = text.replace("\ufeff", " ")  # left within files that were joined
         if '"' in text:
             # The csv module does not tell which cells were in quotes.
             start = rf"(?<![^{re.escape(self.delimiter)}\r\n])"
@@ -90,7 +92,7 @@ class Delimited:
         """The file as it was, with one more cell at the end of each row numbered in `added`."""
         shapes = [(number, len(cells), lines) for number, cells, lines in self._records()]
         width = max(length for number, length, _ in shapes if number in added)
-        lines = _lines(self.decoded.text.rstrip("\x1a"))
+        lines = _lines(self.decoded.text.rstrip(_END_OF_FILE))
         parts = []
         for number, length, count in shapes:
             record = "".join(itertools.islice(lines, count))

@@ -38,17 +38,16 @@ def find_header(rows: Sequence[Row], source: object) -> int:
     # A title fills the first column in every row, so the second column sets the standard.
     standard = sorted(uses.values())[-2:][:1]
     core = {at for at, count in uses.items() if 2 * count > standard[0]}
-    if len(core) > 2:
+    if len(core) > 2 or (len(core) == 2 and min(core) not in outlines[0].filled):
         core.remove(min(core))  # R and pandas leave the column of row names unnamed
     at = next((at for at, row in enumerate(outlines) if core <= row.filled.keys()), 0)
 
     # A column without a name makes the first row of data look like the first full row.
     above = [row for row in outlines[:at] if _could_name(row, core)]
-    if above and not _words_over_numbers(outlines[at], outlines[at + 1 :]):
-        if not outlines[at].numeric and above[-1].number + 1 == outlines[at].number:
-            raise _two_headers(above[-1], outlines[at], source)
-        if outlines[at].numeric:
-            at = outlines.index(max(reversed(above), key=lambda row: len(row.filled)))
+    if above and outlines[at].numeric:
+        at = outlines.index(max(reversed(above), key=lambda row: len(row.filled)))
+    elif above and above[-1].number + 1 == outlines[at].number and not _heads(outlines, at):
+        raise _two_headers(above[-1], outlines[at], source)
 
     while at + 1 < len(outlines) and _is_second_header(outlines[at + 1], outlines[at + 2 :]):
         if outlines[at + 1].number == outlines[at].number + 1:
@@ -57,7 +56,7 @@ def find_header(rows: Sequence[Row], source: object) -> int:
 
     header = outlines[at]
     numeric = _numeric_columns(outlines[at + 1 :])
-    if numeric & header.numeric and not _words_over_numbers(header, outlines[at + 1 :]):
+    if numeric & header.numeric and not _heads(outlines, at):
         raise FileError(
             f"Cannot find the names of the columns in {source}: row {header.number} holds "
             f"{listing(header.filled.values(), most=4)}, which look like data. Add a row of "
@@ -84,6 +83,10 @@ def _words_over_numbers(row: _Outline, below: Sequence[_Outline]) -> set[str]:
     return {row.filled[at] for at in columns if not means_missing(row.filled[at])}
 
 
+def _heads(rows: Sequence[_Outline], at: int) -> bool:
+    return bool(_words_over_numbers(rows[at], rows[at + 1 :]))
+
+
 def _is_second_header(row: _Outline, below: Sequence[_Outline]) -> bool:
     """Whether a row has no number, and words above numbers that are not stray values like <5."""
     if row.numeric or len(below) < 2:
@@ -95,17 +98,18 @@ def _is_second_header(row: _Outline, below: Sequence[_Outline]) -> bool:
 
 
 def _two_headers(first: _Outline, second: _Outline, source: object) -> FileError:
+    words = listing(dict.fromkeys(second.filled.values()), most=4)
     return FileError(
-        f"In {source}, both row {first.number} and row {second.number} "
-        f"({listing(second.filled.values(), most=4)}) look like headers. If row {second.number} "
-        f"names the columns, pass header_row={second.number}. If it holds units or descriptions, "
-        f"delete it. If it is a patient, pass header_row={first.number}."
+        f"In {source}, both row {first.number} and row {second.number} ({words}) look like "
+        f"headers. If row {second.number} names the columns, pass header_row={second.number}. "
+        "If it holds units or descriptions, delete it. "
+        f"If it is a patient, pass header_row={first.number}."
     )
 
 
 def column_name(text: str, position: int) -> str:
     """A header on one line and without padding. A column that has none is named by its place."""
-    return " ".join(text.replace("\ufeff", "").split()) or f"unnamed_{position + 1}"
+    return " ".join(text.split()) or f"unnamed_{position + 1}"
 
 
 def check_names(names: Sequence[str], positions: Sequence[int], source: object) -> None:

@@ -18,11 +18,14 @@ from trialkit.tables.writer import unguard
 _CELLS_AT_ONCE = 50_000
 _FEWEST_ROWS_AT_ONCE = 20
 _MOST_FOOTER_ROWS = 20
+_ROWS_COMPARED = 100
 _FILLED = re.compile(rf"[^\s\0{TAGS}]")
-_SUMMARY = re.compile(
-    r"(?:(?:grand |sub-?)?total(?:s|e|es|t)?|sum(?:me|ma)?|gesamt|mean|average|median|sd|"
-    r"min(?:imum)?|max(?:imum)?|count|overall|итого|合計|合计)(?:\s*[:(].*)?",
-    re.IGNORECASE,
+_TOTAL = re.compile(
+    r"(?:(?:grand )?total(?:s|e|es|t)?|summe|gesamt|итого|合計|合计)(?:\s*[:(].*)?", re.IGNORECASE
+)
+# These may also be a name, initials or a site.
+_STATISTIC = re.compile(
+    r"(?:sum|mean|average|median|sd|min|minimum|max|maximum|count|n|overall):?", re.IGNORECASE
 )
 
 
@@ -63,6 +66,9 @@ class _Body:
         if batch:
             yield batch
 
+    def first_cells(self, position: int, count: int) -> list[str]:
+        return list(map(shown, self.columns[position].split(SEPARATOR, count)[:count]))
+
     def drop_last(self, count: int) -> None:
         del self.numbers[-count:], self.lengths[-count:]
         self.columns = [column.rsplit(SEPARATOR, count)[0] for column in self.columns]
@@ -75,7 +81,7 @@ def find_table(
     filled = (row for row in rows if not is_blank(row[1]))
     (header_number, header), below = _split_at_header(filled, header_row, source)
     limits.check_shape(source, 1, len(header))
-    body = _Body(_without_repeats(below, header, source), len(header), source)
+    body = _Body(_refusing_repeats(below, header, source), len(header), source)
     if not body.numbers:
         raise FileError(
             f"{source} has no rows of data below its header, in row {header_number}. "
@@ -111,20 +117,12 @@ def _split_at_header(
     return first[at], itertools.chain(first[at + 1 :], rows)
 
 
-def _without_repeats(rows: Iterable[Row], header: list[str], source: object) -> Iterator[Row]:
-    """Files that were joined end to end repeat their header."""
-    repeats = []
+def _refusing_repeats(rows: Iterable[Row], header: list[str], source: object) -> Iterator[Row]:
+    """Files that were joined end to end repeat their header, which would pass for a patient."""
     for row in rows:
-        if row[1] == header and len(header) > 1 and not parse_numeral(shown(header[-1])):
-            repeats.append(row[0])
-        else:
-            yield row
-    if repeats:
-        warn(f"In {source}, the header is repeated in {_rows(repeats)}, which was left out.")
-
-
-def _rows(numbers: list[int]) -> str:
-    return f"{'row' if len(numbers) == 1 else 'rows'} {listing(numbers, most=5)}"
+        if row[1] == header and not all(parse_numeral(shown(cell)) for cell in header):
+            raise FileError(f"Row {row[0]} of {source} repeats the header. Delete that row.")
+        yield row
 
 
 def _drop_footer(body: _Body, width: int, source: object) -> None:
@@ -137,32 +135,44 @@ def _drop_footer(body: _Body, width: int, source: object) -> None:
     if footer:
         body.drop_last(len(footer))
         beginning = next(filter(None, map(shown, footer[0][1])))
+        numbers = listing([number for number, _ in footer], most=5)
         warn(
-            f"Left out {_rows([number for number, _ in footer])} of {source}, taken for totals or "
-            f"notes below the table, beginning {quoted(beginning)}. A patient's row that looks "
-            "like this needs another ID, or another place in the file."
+            f"Left out {'row' if len(footer) == 1 else 'rows'} {numbers} of {source} (beginning "
+            f"{quoted(beginning)}) as totals or notes below the table. If that is a patient, "
+            "change how the row begins."
         )
+
+
+def _is_summary(text: str) -> bool:
+    return bool(_TOTAL.fullmatch(text) or _STATISTIC.fullmatch(text))
 
 
 def _is_footer(cells: list[str], body: _Body, above: int, width: int) -> bool:
     """Whether a last row is a total or a note, unlike the `above` rows before it."""
     filled = {at: text for at, text in enumerate(map(shown, cells)) if text}
     at, text = next(iter(filled.items()))
-    is_summary = _SUMMARY.fullmatch(text)
     is_note = len(filled) == 1 < width and (" " in text or text.startswith(("#", "```")))
-    if not (is_summary or is_note):
+    if not (is_note or _is_summary(text)):
         return False
-    earlier = [label_key(shown(cell)) for cell in body.columns[at].split(SEPARATOR)[:above]]
-    if is_summary:
-        # An arm may be called "total", as in knee replacement, but then it recurs or is not an ID.
-        names_rows = len(set(earlier)) == len(earlier) > 2
-        lacks_cells = len(filled) < width
-        numbers = 2 * sum(parse_numeral(cell) is not None for cell in earlier[:100])
-        unlike = names_rows or lacks_cells or numbers > len(earlier[:100])
-        return unlike and label_key(text) not in earlier
-    # A patient with nothing but a name is still a patient.
-    set_apart = body.numbers[above] > body.numbers[above - 1] + 1
-    return set_apart or 2 * sum(" " in cell for cell in earlier) < len(earlier)
+    earlier = body.first_cells(at, above)
+    if label_key(text) in map(label_key, set(earlier)):
+        return False  # an arm may be called "total", as in knee replacement
+    if is_note:
+        # A patient with nothing but a name is still a patient.
+        set_apart = body.numbers[above] > body.numbers[above - 1] + 1
+        return set_apart or 2 * sum(" " in cell for cell in earlier) < above
+    patients = itertools.takewhile(lambda cell: not _is_summary(cell), earlier)
+    sample = list(itertools.islice(patients, _ROWS_COMPARED)) or earlier[:_ROWS_COMPARED]
+    below_numbers = 2 * sum(parse_numeral(cell) is not None for cell in sample) > len(sample)
+    only_numbers = all(parse_numeral(value) for place, value in filled.items() if place != at)
+    lacks_cell = any(
+        all(body.first_cells(place, len(sample)))
+        for place in range(len(body.columns))
+        if place not in filled
+    )
+    if _TOTAL.fullmatch(text):
+        return below_numbers or lacks_cell or len(set(earlier)) == above > 2
+    return only_numbers and (below_numbers or lacks_cell)
 
 
 def _check_lengths(body: _Body, titles: list[str], delimiter: str, source: object) -> None:
@@ -180,7 +190,7 @@ def _check_lengths(body: _Body, titles: list[str], delimiter: str, source: objec
         raise FileError(
             f"Row {body.numbers[odd[0]]} of {source}{others} has "
             f"{counted(int(lengths[odd[0]]), 'cell')} where {expected:,} are expected, so its "
-            f"values could land in the wrong columns. Give each row one cell per column, and put "
+            "values could land in the wrong columns. Give each row one cell per column, and put "
             f"quotes around a cell that holds {quoted(delimiter)}. If the delimiter or the header "
             "was mistaken, set the option delimiter or the option header_row."
         )

@@ -18,8 +18,8 @@ def _grammar(decimal: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{other}{_SPACERS}])\d{{3}}(?:(?P=gap)\d{{3}})*"
     if decimal == ".":
         grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
-    digits = rf"(?:\d+|{grouped})(?:{point}\d*)?|{point}\d+"
-    return re.compile(rf"[-+]?(?:{digits})(?:[eE][-+]?\d+)?", re.ASCII)
+    plain = rf"(?:\d+(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?"
+    return re.compile(rf"[-+]?(?:{plain}|(?:{grouped})(?:{point}\d*)?)", re.ASCII)
 
 
 _GRAMMARS = {decimal: _grammar(decimal) for decimal in _OTHER_MARK}

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from trialkit._extras import require
@@ -32,7 +33,10 @@ def read_parquet(path: Path, options: Options) -> pd.DataFrame:
         limits.check_shape(path, about.num_rows, about.num_columns)
         size = sum(about.row_group(at).total_byte_size for at in range(about.num_row_groups))
         limits.check_bytes(path, size, limits.MOST_UNPACKED_BYTES, verb="unpacks to")
-        table = contents.read()
+        strings = (arrow.string(), arrow.large_string())
+        words = [field.name for field in contents.schema_arrow if field.type in strings]
+        table = parquet.ParquetFile(file, read_dictionary=words).read()
+    limits.check_bytes(path, _text_bytes(table), limits.MOST_UNPACKED_BYTES, verb="unpacks to")
     headers.check_names(table.column_names, range(table.num_columns), path)
     # As floats, whole numbers with gaps would lose the last digits of a long ID.
     exact = {arrow.int64(): pd.Int64Dtype(), arrow.uint64(): pd.UInt64Dtype()}
@@ -48,6 +52,23 @@ def read_parquet(path: Path, options: Options) -> pd.DataFrame:
                 _as_text(frame[field.name]) if whole else frame[field.name].astype(float)
             )
     return _finish(frame, {}, options, path)
+
+
+def _text_bytes(table: Any) -> int:
+    """The size of a table's text in full. Parquet stores a text once, however often it occurs."""
+    return sum(
+        len(text) * count
+        for column in table.columns
+        for chunk in column.chunks
+        if hasattr(chunk, "dictionary")
+        for text, count in _uses(chunk)
+        if isinstance(text, str)
+    )
+
+
+def _uses(chunk: Any) -> "zip[tuple[Any, int]]":
+    counts = np.bincount(chunk.indices.drop_null(), minlength=len(chunk.dictionary))
+    return zip(chunk.dictionary.to_pylist(), counts.tolist(), strict=True)
 
 
 def read_statistical(path: Path, options: Options, *, reader: str) -> pd.DataFrame:
