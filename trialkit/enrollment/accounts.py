@@ -16,7 +16,6 @@ from trialkit.enrollment.chain import utc_now
 from trialkit.enrollment.credentials import fingerprint, hash_password
 from trialkit.enrollment.database import Database, FileFormat
 from trialkit.enrollment.entries import read_actor
-from trialkit.enrollment.exports import pairs_text
 from trialkit.enrollment.ledger import Ledger
 from trialkit.enrollment.refusals import StorageError
 from trialkit.enrollment.roles import ROLES, User
@@ -82,7 +81,7 @@ class Accounts:
 
     def __init__(self, database: Database, ledger: Ledger) -> None:
         self.database = database
-        self._ledger = ledger
+        self.ledger = ledger
 
     @classmethod
     def of(cls, ledger: Ledger) -> Self:
@@ -133,7 +132,7 @@ class Accounts:
         check_choice("role", role, ROLES)
         if site and role == "statistician":
             raise LedgerError("A statistician sees the whole trial, so cannot be given a site.")
-        trial = self._ledger.trial
+        trial = self.ledger.trial
         group: dict[str, Label] = trial.read(site, partial=True)
         for factor in group:
             if trial.variable(factor).numeric:
@@ -148,14 +147,14 @@ class Accounts:
                 raise LedgerError(f"There is already a user {quoted(user.name)}.")
             row = (user.name, user.role, json.dumps(user.site), password_hash)
             sql.execute("INSERT INTO users VALUES (?, ?, ?, 1, ?)", row)
-            note(sql, actor, f"added {describe(user)}")
+            note(sql, actor, f"added {user}")
 
     def set_role(self, user: User, *, actor: str | None = None) -> None:
         """Give a user who exists the role and the site of one from `draft_user`."""
         row = (user.role, json.dumps(user.site), self.user(user.name).name)
         with self.database.transaction(write=True) as sql:
             sql.execute("UPDATE users SET role = ?, site = ? WHERE name = ?", row)
-            note(sql, actor, f"changed {describe(user)}")
+            note(sql, actor, f"changed {user}")
 
     def set_password(self, name: str, password: str, *, actor: str | None = None) -> None:
         """Replace a password. This ends the user's sessions, and forgives failed sign-ins."""
@@ -220,8 +219,3 @@ class Accounts:
             with copy.transaction(write=True) as sql:
                 sql.execute("DELETE FROM sessions")
             copy.save(accounts_path(ledger_copy))
-
-
-def describe(user: User) -> str:
-    """A user with their role and site, in words."""
-    return f"{user.name}: role {user.role}, {pairs_text(user.site) or 'all sites'}"

@@ -21,6 +21,7 @@ from trialkit.enrollment.database import Database, check_unused
 from trialkit.enrollment.enrolling import Review, find_patient
 from trialkit.enrollment.entries import read_actor, read_reason
 from trialkit.enrollment.records import Allocation, Status
+from trialkit.enrollment.refusals import BrokenRecordError
 from trialkit.enrollment.replay import Verification, verify
 from trialkit.enrollment.trial import (
     Trial,
@@ -105,8 +106,16 @@ class Ledger:
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
-        """Open a ledger that exists."""
-        return cls(Database.open(Path(path), LEDGER))
+        """Open a ledger that exists. Any other file is refused, and left as it is."""
+        ledger = cls(Database.open(Path(path), LEDGER))
+        try:
+            # An event that was meddled with is for `verify` to name, so the file must open.
+            with contextlib.suppress(BrokenRecordError):
+                _ = ledger.trial
+        except BaseException:
+            ledger.close()
+            raise
+        return ledger
 
     def close(self) -> None:
         """Release the file. To stop taking patients, use `close_enrollment`."""

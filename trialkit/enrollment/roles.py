@@ -5,10 +5,10 @@ from typing import Any
 
 import attrs
 
-from trialkit._labels import Label, quoted
+from trialkit._labels import Label, listing, quoted
 from trialkit.enrollment.enrolling import Review, unknown_patient
 from trialkit.enrollment.entries import read_patient_id
-from trialkit.enrollment.exports import pairs_text
+from trialkit.enrollment.exports import FORMATS, pairs_text
 from trialkit.enrollment.ledger import Ledger
 from trialkit.enrollment.records import Allocation, Status, belongs
 from trialkit.enrollment.refusals import ConflictError, EntryError, ForbiddenError
@@ -32,6 +32,13 @@ class User:
     role: str
     site: dict[str, Label]
     enabled: bool = True
+
+    def __str__(self) -> str:
+        return f"{self.name}: role {self.role}, {self.site_text}"
+
+    @property
+    def site_text(self) -> str:
+        return pairs_text(self.site) or "all sites"
 
     def may(self, action: str) -> bool:
         return action in ROLES.get(self.role, ())
@@ -70,7 +77,7 @@ class Desk:
             if variable not in named:
                 factors[name] = level
             elif variable.find_level(named[variable]) != level:
-                raise ForbiddenError(f"You can enroll only at {pairs_text(self.user.site)}.")
+                raise ForbiddenError(f"You can enroll only at {self.user.site_text}.")
         return factors
 
     def _check_not_elsewhere(self, patient_id: str) -> None:
@@ -140,6 +147,8 @@ class Desk:
     def export(self, form: str, reason: str | None) -> str:
         """Every patient with their arm. Even an open trial's download is recorded."""
         self.user.require("oversee the trial")
+        if form not in FORMATS:
+            raise EntryError({"format": f"The format must be one of {listing(FORMATS)}."})
         if not (reason or "").strip():
             if self.trial.blinded:
                 raise EntryError({"reason": "The trial is blinded. Enter the reason."})

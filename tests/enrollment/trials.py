@@ -1,0 +1,59 @@
+"""Small trials for the tests, and ways to meddle with their files."""
+
+import contextlib
+import hashlib
+import json
+import random
+import sqlite3
+
+import trialkit as tk
+
+LEVELS = {"site": ["A", "B", "C"], "age": {"cuts": [65], "min": 18, "max": 110}}
+FACTORS = ["site", "age"]
+DESIGNS = {
+    "simple": tk.SimpleRandomization(ratio=[1, 2]),
+    "stratified-block": tk.StratifiedBlock(factors=FACTORS, block_sizes=[2, 4]),
+    "minimization": tk.Minimization(factors=FACTORS, arms=[0, 1, 2], ratio=[2, 1, 1]),
+    "efron": tk.EfronCoin(factors=FACTORS),
+    "wei": tk.WeiCoin(factors=FACTORS),
+    "hu-hu": tk.HuHu(factors=FACTORS),
+    "adjustable-coin": tk.AdjustableCoin(factors=FACTORS),
+    "big-stick": tk.BigStick(factors=FACTORS, bound=2),
+    "atkinson": tk.AtkinsonCoin(factors=FACTORS, covariates=["weight"]),
+}
+
+
+def arrivals(design, count):
+    """IDs and entries of patients, always the same."""
+    generator = random.Random(0)
+    for number in range(1, count + 1):
+        entries = {"site": generator.choice("ABC"), "age": generator.randint(40, 90)}
+        entries |= {name: round(generator.gauss(75, 12), 1) for name in design.covariates}
+        yield f"P-{number}", entries
+
+
+def fill(ledger, count):
+    return [ledger.enroll(*patient) for patient in arrivals(ledger.design, count)]
+
+
+@contextlib.contextmanager
+def meddling(path):
+    """The file as its holder can have it, without the triggers that stop accidents."""
+    with contextlib.closing(sqlite3.connect(path)) as sql, sql:
+        sql.executescript(
+            "DROP TRIGGER IF EXISTS never_edited; DROP TRIGGER IF EXISTS never_removed"
+        )
+        yield sql
+
+
+def forge(path, sequence, change):
+    """Change an event, and make every hash fit again."""
+    with meddling(path) as sql:
+        link = "0" * 64
+        for at, text in sql.execute("SELECT sequence, body FROM events ORDER BY 1").fetchall():
+            body = json.loads(text)
+            if at == sequence:
+                change(body)
+            text = json.dumps(body, sort_keys=True, separators=(",", ":"))
+            link = hashlib.sha256((link + text).encode()).hexdigest()
+            sql.execute("UPDATE events SET body = ?, hash = ? WHERE sequence = ?", (text, link, at))

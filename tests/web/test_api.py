@@ -1,0 +1,110 @@
+"""The JSON API as a data-capture system uses it, and the pages' less usual turns."""
+
+import pytest
+
+from tests.web.clinic import ENTRIES, OURS, USERS, form_of
+from trialkit.reporting.accrual import accrual_figure, balance_figure
+from trialkit.web import service
+
+PATIENTS = "/api/v1/patients"
+
+
+def test_a_retry_gets_the_first_allocation(open_clinic):
+    clinic = open_clinic(blinded=False)
+    program, body = (
+        clinic.program("site"),
+        {"patient_id": "007", "factors": {"sex": "m", "age": 40}},
+    )
+    first, again = (program.post(PATIENTS, json=body) for _ in range(2))
+    assert (first.status_code, again.status_code) == (201, 200)
+    assert again.json() == first.json() | {"repeat": True}
+    recorded = clinic.ledger.patient("007")
+    assert (recorded.arm, recorded.actor) == (first.json()["arm"], USERS["site"])
+    assert first.json()["factors"] == {"site": "A", "sex": "M", "age": "<65"}
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "code", "fields"),
+    [
+        ({"patient_id": "new", "factors": {"sex": "X"}}, 422, "invalid", {"sex", "age"}),
+        ({"patient_id": 7, "factors": ENTRIES}, 422, "invalid", {"patient_id"}),
+        ({"patient_id": "new", "factors": ENTRIES, "arm": "verum"}, 422, "invalid", {"arm"}),
+        ({"patient_id": OURS, "factors": ENTRIES | {"age": 30}}, 409, "conflict", set()),
+        ({"patient_id": "new", "factors": ENTRIES}, 409, "closed", set()),
+    ],
+)
+def test_a_refusal_has_a_code_and_names_its_fields(clinic, body, status, code, fields):
+    clinic.ledger.close_enrollment(reason="complete")
+    reply = clinic.program("site").post(PATIENTS, json=body)
+    refusal = reply.json()
+    assert (reply.status_code, refusal["code"], set(refusal["problems"])) == (status, code, fields)
+
+
+def test_malformed_bodies_are_refused_in_the_same_form(clinic):
+    program = clinic.program("site")
+    for content in (
+        b"{",
+        b"[]",
+        b"\xff",
+        rb'{"patient_id": "\ud800", "factors": {"\ud800": 1}}',
+        b'{"patient_id": "1", "factors": {"sex": "F", "age": NaN}}',
+        b'{"patient_id": "1", "factors": {"sex": [], "age": 1e999}}',
+        b'{"patient_id": "1", "factors": {"sex": "F", "age": 1%s}}' % (b"0" * 400),
+    ):
+        reply = program.post(
+            PATIENTS, content=content, headers={"Content-Type": "application/json"}
+        )
+        assert reply.status_code in (400, 422) and reply.json()["code"] == "invalid", content
+
+
+def test_openapi_describes_every_api_route_with_its_token(clinic):
+    paths = clinic.visitor().get("/api/v1/openapi.json").json()["paths"]
+    del paths["/health"]
+    operations = [operation for path in paths.values() for operation in path.values()]
+    assert len({operation["operationId"] for operation in operations}) == 8
+    for operation in operations:
+        assert operation["security"] == [{"HTTPBearer": []}]
+        assert {"4XX", "5XX"} <= set(operation["responses"]) - {"422"}
+
+
+def test_a_level_added_at_the_command_line_is_offered_at_once(clinic):
+    browser, program = clinic.browser("site"), clinic.program("site")
+    clinic.ledger.add_level("sex", "Other", reason="amendment")
+    levels = [factor["levels"] for factor in program.get("/api/v1/trial").json()["factors"]]
+    assert levels == [["A"], ["F", "M", "Other"], None]
+    assert 'value="Other"' in browser.get("/enroll").text
+
+
+def test_closing_between_review_and_confirmation_keeps_what_was_typed(clinic):
+    browser = clinic.browser("site")
+    review = browser.submit("/enroll", form_of("A-002")).headers["location"]
+    assert clinic.browser("investigator").get(review).headers["location"] == "/enroll"
+    clinic.ledger.close_enrollment(reason="safety pause")
+    for reply in (browser.get(review), browser.submit("/confirm", form_of("A-002"))):
+        assert reply.status_code == 409
+        assert "No allocation was made" in reply.text and 'value="A-002"' in reply.text
+
+
+def test_long_tables_are_paged_newest_first(clinic, monkeypatch):
+    monkeypatch.setattr(service, "ROWS_PER_PAGE", 1)
+    clinic.ledger.enroll("A-002", ENTRIES)
+    browser = clinic.browser("site")
+    first, last = (browser.get("/patients", params={"page": page}).text for page in (1, 99))
+    assert "A-002" in first and OURS not in first and "Older" in first
+    assert OURS in last and "Page 2 of 2" in last
+
+
+def test_an_open_trials_download_is_recorded_too(open_clinic):
+    clinic = open_clinic(blinded=False)
+    reply = clinic.browser("statistician").submit("/export", {"format": "csv"})
+    assert reply.text == clinic.ledger.export()
+    assert clinic.ledger.audit_log()[-1]["actor"] == USERS["statistician"]
+
+
+def test_the_plots_show_the_ledgers_counts(clinic):
+    assert balance_figure(clinic.ledger.status()) is None
+    status = clinic.ledger.status(reason="review")
+    assert accrual_figure(status).axes[0].lines[0].get_ydata()[-1] == 2
+    bars = balance_figure(status).axes[0].containers
+    drawn = list(zip(*([bar.get_width() for bar in arm] for arm in bars), strict=True))
+    assert drawn == [count.by_arm for count in status.counts]

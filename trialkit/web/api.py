@@ -1,0 +1,176 @@
+"""The JSON API, for data-capture systems. It takes tokens, and never cookies."""
+
+from typing import Annotated, Any, Literal
+
+import attrs
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from pydantic import BaseModel, ConfigDict, Field
+
+from trialkit._labels import Label
+from trialkit.enrollment.records import Allocation
+from trialkit.enrollment.roles import Desk
+from trialkit.web.oversight_pages import download
+from trialkit.web.service import allowed_to, service_of
+
+PREFIX = "/api/v1"
+
+
+class _Request(BaseModel):
+    # Strict, so that the ID 007 cannot arrive as the number 7.
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class Enrollment(_Request):
+    patient_id: str = Field(examples=["P-001"])
+    factors: dict[str, Label | None] = Field(
+        default={},
+        description="A value for each factor. The token's own site may be left out.",
+        examples=[{"site": "A", "age": 67}],
+    )
+
+
+class Unblinding(_Request):
+    patient_id: str
+    reason: str
+
+
+class Export(_Request):
+    format: Literal["csv", "json"] = "json"
+    reason: str | None = Field(default=None, description="Needed in a blinded trial.")
+
+
+class Patient(BaseModel):
+    patient_id: str
+    number: int = Field(description="The randomization number.")
+    arm: Label | None = Field(description="Null where the trial is blinded to you.")
+    factors: dict[str, Label] = Field(description="The levels randomized under.")
+    entered: dict[str, Label] = Field(description="As entered, before any cut points.")
+    corrections: dict[str, Label] = Field(description="True values recorded later.")
+    status: Literal["enrolled", "withdrawn", "in-error"]
+    unblinded: bool
+    time: str = Field(description="When randomized: UTC, in ISO 8601.")
+    actor: str
+    repeat: bool = Field(description="Whether this request found the patient already randomized.")
+
+
+class Factor(BaseModel):
+    name: str
+    levels: list[Label] | None = Field(description="Null where a number is entered.")
+    minimum: float | None
+    maximum: float | None
+
+
+class TrialForm(BaseModel):
+    name: str
+    blinded: bool
+    closed: bool
+    factors: list[Factor]
+
+
+class Refusal(BaseModel):
+    code: str = Field(description="Stable, such as conflict or closed.")
+    message: str
+    problems: dict[str, str] = Field(description="A message for each field at fault.")
+
+
+_bearer = HTTPBearer(auto_error=False, description="A token from `trialkit token add`.")
+
+
+def _token_holder(
+    request: Request, token: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]
+) -> Desk:
+    service = service_of(request)
+    user = service.accounts.user_of_token(token.credentials) if token else None
+    if user is None:
+        raise HTTPException(
+            401,
+            "Send a token that is in use, in the header Authorization: Bearer TOKEN.",
+            {"WWW-Authenticate": "Bearer"},
+        )
+    request.state.user = user
+    return Desk(service.ledger, user)
+
+
+router = APIRouter(
+    prefix=PREFIX,
+    responses={
+        "4XX": {"model": Refusal, "description": "Refused. Nothing was changed."},
+        "5XX": {"model": Refusal, "description": "Failed. Send the same request again."},
+    },
+    generate_unique_id_function=lambda route: route.name,
+)
+Viewer = Annotated[Desk, allowed_to("see patients", _token_holder)]
+Overseer = Annotated[Desk, allowed_to("oversee the trial", _token_holder)]
+
+
+def _reply(patient: Allocation) -> Patient:
+    return Patient(**attrs.asdict(patient))
+
+
+@router.get("/trial")
+def get_trial(desk: Annotated[Desk, Depends(_token_holder)]) -> TrialForm:
+    """What to send for each patient."""
+    factors = [
+        Factor(
+            name=variable.name,
+            levels=None if variable.numeric else list(variable.levels),
+            minimum=variable.minimum,
+            maximum=variable.maximum,
+        )
+        for variable in desk.variables
+    ]
+    trial = desk.trial
+    return TrialForm(name=trial.name, blinded=trial.blinded, closed=trial.closed, factors=factors)
+
+
+@router.post(
+    "/patients",
+    status_code=201,
+    responses={200: {"model": Patient, "description": "A repeat: the first allocation."}},
+)
+def enroll(
+    desk: Annotated[Desk, allowed_to("enroll", _token_holder)], body: Enrollment, response: Response
+) -> Patient:
+    """Randomize a patient. If no reply comes, send the same request again."""
+    patient = desk.enroll(body.patient_id, body.factors)
+    response.status_code = 200 if patient.repeat else 201
+    return _reply(patient)
+
+
+@router.get("/patients")
+def list_patients(desk: Viewer) -> list[Patient]:
+    """Your site's patients, in order of enrollment."""
+    return [_reply(patient) for patient in desk.patients()]
+
+
+@router.get("/patient")
+def get_patient(desk: Viewer, patient_id: Annotated[str, Query(alias="id")]) -> Patient:
+    """One of your site's patients."""
+    return _reply(desk.patient(patient_id))
+
+
+@router.post("/unblind")
+def unblind(
+    desk: Annotated[Desk, allowed_to("unblind", _token_holder)], body: Unblinding
+) -> Patient:
+    """Reveal the arm of one of your site's patients. It is recorded."""
+    return _reply(desk.unblind(body.patient_id, body.reason))
+
+
+@router.get("/status")
+def get_status(desk: Overseer) -> dict[str, Any]:
+    """Accrual, and the balance unless the trial is blinded."""
+    return attrs.asdict(desk.status())
+
+
+@router.get("/audit")
+def get_audit_log(desk: Overseer) -> list[dict[str, Any]]:
+    """Every event, without probabilities, draws or a blinded trial's arms."""
+    return desk.audit_log()
+
+
+@router.post("/export", responses={200: {"content": {"text/csv": {}}}})
+def export(desk: Overseer, body: Export) -> Response:
+    """Every patient, with their arm. It is recorded."""
+    return download(desk.export(body.format, body.reason), "allocations", body.format)
