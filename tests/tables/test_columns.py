@@ -46,6 +46,10 @@ def test_quotes_around_every_cell_do_not_make_na_a_label(read):
     assert read('"n","x"\n"1","2"\n"2","NA"\n')["x"] == [2, None]
 
 
+def test_a_column_that_r_left_empty_is_missing(read):
+    assert read('"id","x"\n"P1",NA\n"P2",NA\n')["x"] == [None, None]
+
+
 def test_text_keeps_what_would_be_a_number_or_a_gap(read):
     cells = ["1.10", "1.1", "NA", "1,234"]
     assert read(table(cells), text=" X")["x"] == cells

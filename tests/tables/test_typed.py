@@ -1,5 +1,7 @@
 import datetime
 import decimal
+import gzip
+from pathlib import Path
 
 import pandas as pd
 import polars as pl
@@ -120,6 +122,21 @@ def test_an_old_stata_file_in_another_code_page(tmp_path):
     site = "Москва".encode("cp1251").decode("latin-1")
     pd.DataFrame({"site": [site]}).to_stata(path, write_index=False, version=114)
     assert tk.read_table(path, encoding="windows-1251")["site"].tolist() == ["Москва"]
+
+
+@pytest.mark.parametrize("kind", ["sas7bdat", "xpt"])
+def test_sas_labels_come_from_the_catalog_beside_the_file(tmp_path, listed, kind):
+    path, codes = tmp_path / f"data.{kind}", {"arm": [1, 2], "sex": ["f", "m"], "y": [1, 2]}
+    WRITERS[kind](pd.DataFrame(codes), path, variable_format={"arm": "ARMF8.", "sex": "$SEXF."})
+    assert listed(tk.read_table(path)) == codes
+    # Written by the ReadStat library, with the formats ARMF and $SEXF.
+    packed = Path(__file__).with_name("files") / "formats.sas7bcat.gz"
+    (tmp_path / "formats.sas7bcat").write_bytes(gzip.decompress(packed.read_bytes()))
+    labelled = {"arm": ["Placebo", "Drug"], "sex": ["Female", "Male"], "y": [1, 2]}
+    assert listed(tk.read_table(path)) == labelled
+    (tmp_path / "data.sas7bcat").write_text("not a catalog")
+    with pytest.raises(FileError, match="value labels"):
+        tk.read_table(path)
 
 
 def test_a_transport_file_of_two_data_sets_is_refused(tmp_path):

@@ -1,6 +1,8 @@
 import datetime
+import gzip
 import sys
 import zipfile
+from pathlib import Path
 
 import openpyxl
 import pytest
@@ -81,6 +83,15 @@ def test_an_error_is_not_a_blank(read, cell, text):
     with pytest.warns(tk.TrialkitWarning, match="column 'y', row 4"):
         found = read(workbook(Data=[*ROWS, ["P3", cell]]))
     assert found["y"] == ["1.234", "2", text]
+
+
+def test_the_old_format_is_read_with_a_warning_about_blanks(tmp_path, listed):
+    # Written by xlwt, with #DIV/0! in B3.
+    packed = Path(__file__).with_name("files") / "old.xls.gz"
+    (tmp_path / "old.xls").write_bytes(gzip.decompress(packed.read_bytes()))
+    with pytest.warns(tk.TrialkitWarning, match=r"Save the workbook as \.xlsx"):
+        found = listed(tk.read_table(tmp_path / "old.xls"))
+    assert found == {"id": ["007", "008"], "y": [1.234, None], "n": [3, 4]}
 
 
 def test_the_only_visible_table_is_read(read):

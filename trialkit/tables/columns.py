@@ -17,6 +17,7 @@ from trialkit.tables.options import Options
 from trialkit.tables.writer import unguard
 
 _BARE_CELL = re.compile(rf"(?:^|\0)[^\0{QUOTED}]")
+_NEEDLESS_QUOTES = re.compile(rf'{QUOTED}[^",;|\t\r\n\0]++(?![^\0])')
 _PLAIN = {
     mark: re.compile(
         rf"(?:(?:-?+(?:0|[1-9][0-9]{{0,14}}+)(?:[{mark}][0-9]++)?+(?:[eE][-+]?[0-9]++)?+|NA|)\0)*+"
@@ -38,6 +39,7 @@ class _Style:
 
     delimiter: str | None  # None in a workbook
     quotes_mark_text: bool  # False where every cell is in quotes, or none can be
+    quotes_all_text: bool  # as R does, needed or not
     decimal: str | None  # as the user gave it
 
 
@@ -53,7 +55,8 @@ def typed_frame(
 ) -> pd.DataFrame:
     """The grid's values, indexed by row number. `delimiter` is None for a workbook."""
     some_bare = delimiter is not None and any(map(_BARE_CELL.search, grid.columns))
-    style = _Style(delimiter, some_bare, options.decimal)
+    needless_quotes = any(map(_NEEDLESS_QUOTES.search, grid.columns))
+    style = _Style(delimiter, some_bare, needless_quotes, options.decimal)
     as_text = options.columns_in("text", grid.names)
     values: dict[str, Any] = {}
     proofs: dict[str, list[str]] = {}
@@ -178,10 +181,9 @@ def _texts(cells: list[str], style: _Style) -> dict[str, str | None]:
     texts = {cell: None if cell == "#N/A" else shown(cell) or None for cell in cells}
     if style.delimiter is None:
         return texts
-    # R puts all text in quotes, needed or not, and so a bare NA among it is a gap.
-    words = [cell for cell, text in texts.items() if text and cell != "NA"]
-    if all(cell.startswith(QUOTED) for cell in words) and not all(
-        re.search(r'[",;\t\r\n]', cell) for cell in words
+    # Where all text is in quotes, a bare NA is a gap.
+    if style.quotes_all_text and all(
+        cell.startswith(QUOTED) for cell, text in texts.items() if text and cell != "NA"
     ):
         texts["NA"] = None
     return {cell: text and unguard(text) for cell, text in texts.items()}

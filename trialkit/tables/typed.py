@@ -88,13 +88,8 @@ def read_statistical(path: Path, options: Options, *, reader: str) -> pd.DataFra
     )
     limits.check_shape(path, *frame.shape)
     labels = about.variable_value_labels
-    if reader in ("xport", "sas7bdat") and (catalog := _catalog_beside(path)):
-        formats = readstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
-        used = {
-            name: (form or "").rstrip("0123456789.")
-            for name, form in about.original_variable_types.items()
-        }
-        labels = {name: formats[form] for name, form in used.items() if form in formats}
+    if reader in ("xport", "sas7bdat"):
+        labels = _catalog_labels(readstat, path, about.original_variable_types, encoding)
     return _finish(frame, labels, options, path)
 
 
@@ -102,10 +97,27 @@ def _iconv_name(encoding: str) -> str:
     return encoding.replace("iso8859", "iso-8859").replace("_", "-").upper()
 
 
-def _catalog_beside(path: Path) -> Path | None:
-    """SAS keeps value labels in a file of their own."""
+def _catalog_labels(
+    readstat: Any, path: Path, formats: Mapping[str, str | None], encoding: str | None
+) -> ValueLabels:
+    """SAS keeps value labels in a file of their own, under the names of the columns' formats."""
     candidates = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
-    return next((catalog for catalog in candidates if catalog.is_file()), None)
+    catalog = next((candidate for candidate in candidates if candidate.is_file()), None)
+    if catalog is None:
+        return {}
+    try:
+        listed = readstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
+    except (readstat.ReadstatError, readstat.PyreadstatError, UnicodeError) as error:
+        raise FileError(
+            f"Cannot read the value labels of {path} from {catalog}: {quoted(str(error))}. "
+            "Move that file elsewhere to read the codes without labels."
+        ) from error
+
+    def without_width(name: str | None) -> str:
+        return (name or "").rstrip("0123456789.").upper()
+
+    by_format = {without_width(name): labels for name, labels in listed.items()}
+    return {column: by_format.get(without_width(name), {}) for column, name in formats.items()}
 
 
 def _check_transport(path: Path) -> None:
