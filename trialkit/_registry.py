@@ -20,6 +20,10 @@ def _arguments(cls: type) -> list["attrs.Attribute[Any]"]:
     return [field for field in attrs.fields(cls) if field.init]
 
 
+def argument_names(cls: type) -> list[str]:
+    return [field.alias or field.name for field in _arguments(cls)]
+
+
 def to_plain(value: Any) -> Any:
     """A value in the types that JSON and TOML share."""
     if isinstance(value, Mapping):

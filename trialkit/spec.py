@@ -2,20 +2,31 @@
 
 import contextlib
 import os
+import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from trialkit._fields import check_keys
+from trialkit._fields import check_keys, check_whole
+from trialkit._labels import quoted
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
 from trialkit.errors import SpecificationError
+from trialkit.tables.decoding import read_text
+
+if TYPE_CHECKING:
+    from trialkit.analysis.kinds import AnyAnalysis
 
 FORMAT = 1
-_SECTIONS = ("format", "trial", "design", "levels", "analysis", "supporting", "simulation")
+_SECTIONS = "format trial design levels analysis supporting randomization_test simulation"
+#: The options that describe the trial, and so hold whatever the outcome.
+_TRIAL_WIDE = (
+    "treatment control strata covariates categorical comparisons confidence "
+    "missing_outcome sparse_strata"
+)
 
 
 @attrs.frozen
@@ -26,17 +37,27 @@ class Spec:
     sections: dict[str, Any]
 
     @contextlib.contextmanager
-    def section(self, name: str, *, required: bool = True) -> Iterator[dict[str, Any]]:
+    def section(self, *names: str, required: bool = True) -> Iterator[dict[str, Any]]:
         """One table of the file. Errors raised while it is in use name the file and the table."""
-        if required and name not in self.sections:
-            raise SpecificationError(f"{self.path} has no [{name}] section. Add one.")
-        table = self.sections.get(name, {})
-        if not isinstance(table, dict):
-            raise SpecificationError(f"In {self.path}, {name} must be a section headed [{name}].")
+        heading = f"[{'.'.join(names)}]"
+        table: Any = self.sections
+        for name in names:
+            if required and name not in table:
+                raise SpecificationError(f"{self.path} has no {heading} section. Add one.")
+            table = table.get(name, {})
+            if not isinstance(table, dict):
+                raise SpecificationError(
+                    f"In {self.path}, {quoted(name)} must be a section headed {heading}."
+                )
         try:
             yield table
         except SpecificationError as error:
-            raise SpecificationError(f"In [{name}] of {self.path}: {error}") from error
+            raise SpecificationError(f"In {heading} of {self.path}: {error}") from error
+
+    def subsections(self, *names: str) -> list[str]:
+        """The names of the tables under a heading, which may be absent."""
+        with self.section(*names, required=False) as table:
+            return list(table)
 
     @property
     def design(self) -> Design:
@@ -44,10 +65,69 @@ class Spec:
         with self.section("design") as table:
             return design_from_dict(table)
 
+    @property
+    def analysis(self) -> "AnyAnalysis":
+        """The primary analysis, in `[analysis]`."""
+        return self.analysis_in("analysis")
+
+    @property
+    def supporting(self) -> dict[str, "AnyAnalysis"]:
+        """The analyses in `[supporting.NAME]`, each a variation on the primary one."""
+        return {
+            name: self.analysis_in("supporting", name) for name in self.subsections("supporting")
+        }
+
+    def analysis_in(self, *names: str) -> "AnyAnalysis":
+        """The analysis in a section, which takes from `[analysis]` what it does not say."""
+        from trialkit.analysis.kinds import analysis_from_dict
+
+        with self.section("analysis", required=False) as table:
+            primary = table
+        with self.section(*names) as table:
+            return analysis_from_dict(vary(primary, table))
+
+
+def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """An analysis's options with some changed. Those that the change makes void are dropped."""
+    kept = dict(primary)
+    if any(key in changes and changes[key] != primary.get(key) for key in ("outcome", "time")):
+        kept = {key: value for key, value in kept.items() if key in _TRIAL_WIDE.split()}
+    if "covariates" in changes:
+        listed = changes["covariates"] if isinstance(changes["covariates"], list) else []
+        if isinstance(kept.get("categorical"), list) and not any("*" in str(it) for it in listed):
+            kept["categorical"] = [name for name in kept["categorical"] if name in listed]
+    return kept | dict(changes)
+
+
+def _syntax_error(path: Path, text: str, error: tomllib.TOMLDecodeError) -> SpecificationError:
+    found = re.search(r"at line (\d+)", str(error))
+    lines = text.split("\n")
+    line = lines[int(found[1]) - 1].strip() if found else text.strip().split("\n")[-1]
+    remedy = 'Put text in straight quotes, as in name = "simple", and give each key once.'
+    if "\\" in line:
+        remedy = "Write paths with / in place of \\."
+    return SpecificationError(f"{path} is not valid TOML: {error}, in {quoted(line)}. {remedy}")
+
 
 def read_spec(path: str | os.PathLike[str]) -> Spec:
-    """Read a `trial.toml`."""
+    """Read a `trial.toml`.
+
+    Returns
+    -------
+    Spec
+        With the attributes `design`, `analysis` and `supporting`.
+    """
     path = Path(path)
-    sections = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    check_keys(sections, _SECTIONS, where=str(path))
+    text = re.sub(r"\r\n?", "\n", read_text(path))
+    try:
+        sections = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise _syntax_error(path, text, error) from error
+    version = sections.get("format", FORMAT)
+    check_whole(f"format in {path}", version, least=1)
+    if version > FORMAT:
+        raise SpecificationError(
+            f"{path} has format {version}, but this trialkit reads {FORMAT}. Upgrade trialkit."
+        )
+    check_keys(sections, _SECTIONS.split(), where=str(path))
     return Spec(path, sections)

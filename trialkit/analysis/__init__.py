@@ -1,0 +1,1 @@
+"""Covariate-adjusted analysis: one estimator, into which any adjuster plugs."""

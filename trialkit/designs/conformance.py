@@ -102,8 +102,7 @@ def _keeps_its_state(design: Design) -> str | None:
 def _keeps_trials_apart(design: Design) -> str | None:
     cohorts = [_cohort(design, seed) for seed in range(4)]
     alone = np.vstack([allocate(design, one, _draws(at, 1), 1) for at, one in enumerate(cohorts)])
-    parts = zip(*(attrs.astuple(one, recurse=False) for one in cohorts), strict=True)
-    together = Cohort(*(np.concatenate(part, axis=-1) for part in parts))
+    together = Cohort.side_by_side(cohorts)
     if not np.array_equal(allocate(design, together, _draws(0, 4), 4), alone):
         return (
             "allocates a trial differently when other replications run beside it. Reduce over "

@@ -1,6 +1,6 @@
 """Steps a design through patients: one real trial, or many simulated ones at once."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import attrs
 import numpy as np
@@ -33,6 +33,12 @@ class Cohort:
 
     def __len__(self) -> int:
         return len(self.strata)
+
+    @classmethod
+    def side_by_side(cls, cohorts: Sequence["Cohort"]) -> "Cohort":
+        """Cohorts of one size as the replications of one."""
+        parts = zip(*((it.levels, it.strata, it.covariates) for it in cohorts), strict=True)
+        return cls(*(np.concatenate(part, axis=-1) for part in parts))
 
     def layout(self, design: Design, replications: int) -> Layout:
         """Sizes that leave room for every level and stratum of this cohort."""

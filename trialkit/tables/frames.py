@@ -115,6 +115,16 @@ def _tidy(label: Any) -> Any:
     return label.strip() if isinstance(label, str) else label
 
 
+def label_ranks(labels: Sequence[Any]) -> NDArray[np.intp]:
+    """Each label's place in sorted order: numbers by value, and then text."""
+
+    def key(at: int) -> tuple[bool, float, str]:
+        is_text = not isinstance(labels[at], int | float)
+        return is_text, 0 if is_text else labels[at], label_key(labels[at])
+
+    return np.argsort(sorted(range(len(labels)), key=key))
+
+
 def complete_levels(column: "pd.Series[Any]", *, role: str) -> Levels:
     """Code a column of labels that may have no gaps."""
     levels = encode_levels(column)

@@ -1,0 +1,71 @@
+"""Adjusters that fit nothing."""
+
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from trialkit._fields import refuse
+from trialkit._labels import listing
+from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
+from trialkit.analysis.trial import Floats, TrialData
+from trialkit.errors import SpecificationError
+
+
+@register_adjuster("none")
+@attrs.frozen
+class Unadjusted:
+    """β = 0: the stratified difference in means."""
+
+    keeps_every_covariate: ClassVar[bool] = True
+
+    def describe(self) -> str:
+        return "no covariate adjustment"
+
+    def fit(self, trial: TrialData) -> Adjustment:
+        return Adjustment(beta=0.0)
+
+
+def _frozen_array(beta: Any) -> Floats:
+    expected = "finite numbers that broadcast to (strata, arms, covariates)"
+    try:
+        values = np.array(beta, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise refuse("beta", expected, beta) from error
+    if values.ndim > 3 or not np.isfinite(values).all():
+        raise refuse("beta", expected, beta)
+    values.flags.writeable = False
+    return values
+
+
+@register_adjuster("fixed")
+@attrs.frozen
+class FixedVectors:
+    """Vectors chosen in advance, such as 1 on the baseline value for a change score.
+
+    Parameters
+    ----------
+    beta
+        Broadcasts to (strata, arms, covariates). Strata are in sorted order; arms are the control
+        and then the others in sorted order; covariates are in the order given.
+    """
+
+    #: A collinear covariate still matters when its coefficient is given.
+    keeps_every_covariate: ClassVar[bool] = True
+
+    beta: Floats = attrs.field(
+        converter=_frozen_array, eq=lambda beta: (beta.shape, beta.tobytes())
+    )
+
+    def describe(self) -> str:
+        return "adjustment by prespecified vectors"
+
+    def fit(self, trial: TrialData) -> Adjustment:
+        try:
+            return Adjustment(beta=np.broadcast_to(self.beta, trial.x_means.shape))
+        except ValueError as error:
+            raise SpecificationError(
+                f"beta has shape {self.beta.shape}, which does not broadcast to (strata, arms, "
+                f"covariates) = {trial.x_means.shape}. As numbers, the covariates are "
+                f"{listing(trial.features.names) or 'none'}."
+            ) from error

@@ -1,0 +1,333 @@
+"""The compiled Lasso: follows each fold's exact, piecewise linear path from knot to knot.
+
+The folds advance together, so that all can stop once the validation error has turned. No fold
+has its own copy of the data. Its Gram columns are the whole sample's, computed once and on
+demand, less the part that its held-out rows contribute.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numba import njit
+
+from trialkit.analysis.adjusters import validation
+from trialkit.analysis.adjusters.validation import VANISHED, Path, Problem
+from trialkit.analysis.trial import Flags, Floats, Integers
+
+_OUT_OF_ROOM, _CYCLING = -1, -2
+_FREE, _ACTIVE, _COLLINEAR, _CONSTANT = 0, 1, 2, 3
+_compiled = njit(cache=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
+_has_turned = _compiled(validation.has_turned)
+
+
+class _Data(NamedTuple):
+    x: Floats
+    cell: Integers
+    cell_sizes: Integers
+    gram: Floats  #: columns of x'x; the last row is scratch space
+    gram_row: Integers  #: where in `gram` each covariate's column is, or -1
+    gram_rows_used: Integers
+
+
+class _Fold(NamedTuple):
+    held: Integers  #: the held-out rows, in order
+    bound: Floats  #: at the solution, |correlation| <= λ * bound
+    correlation: Floats  #: x'(y − xβ) at the last knot
+    slope: Floats  #: how fast that falls as λ does
+    status: Integers
+    active: Integers
+    sign: Floats
+    beta: Floats  #: at the last knot
+    direction: Floats  #: how fast β grows as λ falls
+    cholesky: Floats  #: lower factor of the active Gram matrix
+    columns: Floats  #: the active covariates' Gram columns
+    knots: Floats  #: λ at the last knot and at the next
+    counters: Integers  #: active covariates, the next knot's covariate, knots passed
+
+
+@_compiled
+def _centre_by_training(data: _Data, held: Integers, values: Floats) -> None:
+    """Re-centre held-out values on the training rows' cell means, which mirror their own sum."""
+    first = 0
+    while first < len(held):
+        cell, last, total = data.cell[held[first]], first, 0.0
+        while last < len(held) and data.cell[held[last]] == cell:
+            total += values[last]
+            last += 1
+        shift = total / (data.cell_sizes[cell] - (last - first))
+        for at in range(first, last):
+            values[at] += shift
+        first = last
+
+
+@_compiled
+def _add_multiple(target: Floats, factor: float, source: Floats) -> None:
+    for at in range(len(target)):
+        target[at] += factor * source[at]
+
+
+@_compiled
+def _remove_held_out(data: _Data, held: Integers, values: Floats, products: Floats) -> None:
+    """Turn x'v over all rows into that over training rows, given v's held-out `values`."""
+    _centre_by_training(data, held, values)
+    for at in range(len(held)):
+        _add_multiple(products, -values[at], data.x[held[at]])
+
+
+@_compiled
+def _gram_column(data: _Data, covariate: int) -> Floats:
+    row = data.gram_row[covariate]
+    if row < 0:
+        row = data.gram_rows_used[0]
+        if row < len(data.gram) - 1:
+            data.gram_row[covariate] = row
+            data.gram_rows_used[0] += 1
+        np.dot(data.x[:, covariate].copy(), data.x, data.gram[row])
+    column: Floats = data.gram[row]
+    return column
+
+
+@_compiled
+def _training_spread(data: _Data, held: Integers, whole: Floats) -> Floats:
+    """Each covariate's sum of squares about the training rows' cell means."""
+    spread, total, count = whole.copy(), np.zeros(len(whole)), 0
+    for at in range(len(held)):
+        row, cell = data.x[held[at]], data.cell[held[at]]
+        count += 1
+        for covariate in range(len(row)):
+            spread[covariate] -= row[covariate] ** 2
+            total[covariate] += row[covariate]
+        if at + 1 == len(held) or data.cell[held[at + 1]] != cell:
+            share = 1 / (data.cell_sizes[cell] - count)
+            for covariate in range(len(row)):
+                spread[covariate] -= share * total[covariate] ** 2
+                total[covariate] = 0
+            count = 0
+    return spread
+
+
+@_compiled
+def _forward(lower: Floats, size: int, values: Floats) -> None:
+    for row in range(size):
+        total = values[row]
+        for column in range(row):
+            total -= lower[row, column] * values[column]
+        values[row] = total / lower[row, row]
+
+
+@_compiled
+def _solve_direction(fold: _Fold) -> None:
+    """Solve the active system for the right side in `direction`, and set the slopes."""
+    size, lower, direction = fold.counters[0], fold.cholesky, fold.direction
+    _forward(lower, size, direction)
+    for row in range(size - 1, -1, -1):
+        direction[row] /= lower[row, row]
+        _add_multiple(direction[:row], -direction[row], lower[row])
+    if size:
+        np.dot(direction[:size], fold.columns[:size], fold.slope)
+    else:
+        fold.slope[:] = 0
+
+
+@_compiled
+def _enter(data: _Data, fold: _Fold, covariate: int) -> None:
+    size = fold.counters[0]
+    column, whole = fold.columns[size], _gram_column(data, covariate)
+    for at in range(len(column)):
+        column[at] = whole[at]
+    _remove_held_out(data, fold.held, data.x[:, covariate][fold.held], column)
+    row = fold.cholesky[size]
+    for at in range(size):
+        row[at] = column[fold.active[at]]
+    _forward(fold.cholesky, size, row)
+    pivot = column[covariate]
+    for at in range(size):
+        pivot -= row[at] ** 2
+    if pivot <= 1e-10 * column[covariate]:
+        fold.status[covariate] = _COLLINEAR
+        return
+    row[size] = np.sqrt(pivot)
+    fold.active[size], fold.beta[size] = covariate, 0
+    fold.sign[size] = np.sign(fold.correlation[covariate]) if fold.bound[covariate] else 0
+    fold.status[covariate] = _ACTIVE
+    fold.counters[0] += 1
+
+
+@_compiled
+def _leave(fold: _Fold, covariate: int) -> None:
+    size, lower = fold.counters[0] - 1, fold.cholesky
+    place = 0
+    while fold.active[place] != covariate:
+        place += 1
+    for row in range(place, size):
+        fold.active[row], fold.sign[row] = fold.active[row + 1], fold.sign[row + 1]
+        fold.beta[row] = fold.beta[row + 1]
+        for at in range(fold.columns.shape[1]):
+            fold.columns[row, at] = fold.columns[row + 1, at]
+        for at in range(row + 2):
+            lower[row, at] = lower[row + 1, at]
+    for column in range(place, size):  # Givens rotations make the factor triangular again.
+        length = np.hypot(lower[column, column], lower[column, column + 1])
+        cosine, sine = lower[column, column] / length, lower[column, column + 1] / length
+        for row in range(column, size):
+            left, right = lower[row, column], lower[row, column + 1]
+            lower[row, column] = cosine * left + sine * right
+            lower[row, column + 1] = cosine * right - sine * left
+    fold.counters[0] = size
+    for other in range(len(fold.status)):
+        if other == covariate or fold.status[other] == _COLLINEAR:
+            fold.status[other] = _FREE
+
+
+@_compiled
+def _find_next_knot(fold: _Fold) -> None:
+    size, lam = fold.counters[0], fold.knots[0]
+    for at in range(size):
+        fold.direction[at] = fold.sign[at] * fold.bound[fold.active[at]]
+    _solve_direction(fold)
+    # A later covariate must win by a margin, so that rounding never settles a tie.
+    margin, step, who = 1e-11 * lam, lam, -1
+    bounds, correlations, slopes, status = fold.bound, fold.correlation, fold.slope, fold.status
+    for covariate in range(len(bounds)):
+        bound, slope = bounds[covariate], slopes[covariate]
+        earlier = step - margin
+        if abs(correlations[covariate] - earlier * slope) > (lam - earlier) * bound:
+            side = np.sign(correlations[covariate] - earlier * slope)
+            closing = bound - side * slope
+            if status[covariate] == _FREE and closing > 1e-9 * bound and earlier > 0:
+                step = max((lam * bound - side * correlations[covariate]) / closing, 0.0)
+                who = covariate
+    for at in range(size):
+        if fold.sign[at] * fold.direction[at] < 0:
+            until_zero = max(-fold.beta[at] / fold.direction[at], 0.0)
+            if until_zero < step - margin:
+                step, who = until_zero, fold.active[at]
+    fold.knots[1], fold.counters[1] = lam - step, who
+
+
+@_compiled
+def _move(fold: _Fold, step: float) -> None:
+    _add_multiple(fold.beta[: fold.counters[0]], step, fold.direction)
+    _add_multiple(fold.correlation, -step, fold.slope)
+
+
+@_compiled
+def _start(
+    data: _Data, held: Integers, y: Floats, exempt: Flags, whole: Floats, room: int
+) -> _Fold:
+    """A fold at its first knot. `whole` holds x'y and the sums of squares over all rows."""
+    patients, width = data.x.shape
+    spread = _training_spread(data, held, whole[1])
+    fold = _Fold(
+        held,
+        np.where(exempt, 0.0, np.sqrt(np.maximum(spread, 0) * (patients - len(held)))),
+        whole[0].copy(),
+        np.zeros(width),
+        np.where(spread > VANISHED * patients, _FREE, _CONSTANT),
+        np.zeros(room, np.intp),
+        np.zeros(room),
+        np.zeros(room),
+        np.zeros(room),
+        np.empty((room, room)),
+        np.empty((room, width)),
+        np.zeros(2),
+        np.zeros(3, np.intp),
+    )
+    _remove_held_out(data, held, y[held], fold.correlation)
+    for covariate in range(width):
+        if exempt[covariate] and fold.status[covariate] == _FREE:
+            _enter(data, fold, covariate)
+    for at in range(fold.counters[0]):
+        fold.direction[at] = fold.correlation[fold.active[at]]
+    _solve_direction(fold)
+    _move(fold, 1.0)
+    for covariate in range(width):
+        if fold.status[covariate] == _FREE:
+            entry = abs(fold.correlation[covariate]) / fold.bound[covariate]
+            fold.knots[0] = max(fold.knots[0], 1.01 * entry)
+    _find_next_knot(fold)
+    return fold
+
+
+@_compiled
+def _advance(data: _Data, fold: _Fold, lam: float) -> int:
+    """Pass every knot above `lam`. Returns 0, or why it could not."""
+    while fold.knots[1] > lam:
+        fold.counters[2] += 1
+        if fold.counters[2] > 1000 + 100 * len(fold.active):
+            return _CYCLING
+        if fold.counters[0] == len(fold.active):
+            return _OUT_OF_ROOM
+        _move(fold, fold.knots[0] - fold.knots[1])
+        fold.knots[0] = fold.knots[1]
+        if fold.status[fold.counters[1]] == _ACTIVE:
+            _leave(fold, fold.counters[1])
+        else:
+            _enter(data, fold, fold.counters[1])
+        _find_next_knot(fold)
+    return 0
+
+
+@_compiled
+def _follow(
+    data: _Data,
+    y: Floats,
+    fold_of: Integers,
+    exempt: Flags,
+    whole: Floats,
+    lambdas: Floats,
+    room: int,
+    out: tuple[Floats, Floats, Floats],
+) -> int:
+    """Fill `out` as a `Path`. Returns how many λs were solved, or why it could not."""
+    coefficients, held_out, errors = out
+    # No row has the last fold's number, so that fold is the fit to all patients.
+    folds = [
+        _start(data, np.flatnonzero(fold_of == number), y, exempt, whole, room)
+        for number in range(errors.shape[1] + 1)
+    ]
+    beta, residuals = np.empty(room), np.empty(len(y))
+    for step, lam in enumerate(lambdas):
+        for number, fold in enumerate(folds):
+            fault = _advance(data, fold, lam)
+            if fault:
+                return fault
+            size, held, active = fold.counters[0], fold.held, fold.active
+            for at in range(size):
+                beta[at] = fold.beta[at] + (fold.knots[0] - lam) * fold.direction[at]
+                if number == errors.shape[1]:
+                    coefficients[step, active[at]] = beta[at]
+            for place, row in enumerate(held):
+                prediction = 0.0
+                for at in range(size):
+                    prediction += data.x[row, active[at]] * beta[at]
+                held_out[step, row], residuals[place] = prediction, y[row] - prediction
+            _centre_by_training(data, held, residuals)
+            for place in range(len(held)):
+                errors[step, number] += residuals[place] ** 2
+        if _has_turned(errors[: step + 1], lambdas):
+            return step + 1
+    return len(lambdas)
+
+
+def exact_path(problem: Problem, lambdas: Floats) -> Path | None:
+    """What `validation.follow_path` gives for the Lasso, or None if ties defeat the method."""
+    x = np.ascontiguousarray(problem.x)
+    (patients, width), folds = x.shape, int(problem.fold.max()) + 1
+    whole = np.stack([problem.y @ x, np.einsum("ij,ij->j", x, x)])
+    most = min(patients, width) + 1
+    room = min(most, max(2_000_000 // width, 32 + int(problem.exempt.sum())))
+    while True:
+        if width <= min(4 * patients, 500):
+            gram, rows = x.T @ x, np.arange(width)
+        else:
+            gram, rows = np.empty((min(3 * room, width) + 1, width)), np.full(width, -1)
+        data = _Data(x, problem.cell, np.bincount(problem.cell), gram, rows, np.zeros(1, np.intp))
+        steps = len(lambdas)
+        out = np.zeros((steps, width)), np.zeros((steps, patients)), np.zeros((steps, folds))
+        solved = _follow(data, problem.y, problem.fold, problem.exempt, whole, lambdas, room, out)
+        if solved > 0:
+            return Path(out[0][:solved], out[1][:solved], out[2][:solved])
+        if solved == _CYCLING or room == most:
+            return None
+        room = min(2 * room, most)

@@ -1,0 +1,89 @@
+"""The Lasso."""
+
+import functools
+import importlib
+
+import attrs
+import numpy as np
+
+from trialkit import _fields
+from trialkit._extras import require
+from trialkit.analysis.adjusters.penalized import Penalized
+from trialkit.analysis.adjusters.protocol import register_adjuster
+from trialkit.analysis.adjusters.validation import Path, Problem, Training, follow_path
+from trialkit.analysis.trial import Floats
+
+
+@functools.cache
+def _numba_works() -> bool:
+    try:
+        importlib.import_module("numba")
+    except ImportError:
+        return False
+    return True
+
+
+def descend(x: Floats, y: Floats, lambdas: Floats, start: Floats, l1_ratio: float = 1) -> Floats:
+    """scikit-learn's coordinate descent at each λ, as (λ, covariates)."""
+    from sklearn.linear_model import enet_path
+
+    _, solutions, _ = enet_path(
+        x, y, l1_ratio=l1_ratio, alphas=lambdas, coef_init=start.copy(), tol=1e-10, max_iter=50_000
+    )
+    return np.ascontiguousarray(solutions.T)
+
+
+@register_adjuster("lasso")
+@attrs.frozen(kw_only=True)
+class Lasso(Penalized):
+    """The Lasso in each arm, after centring in each cell. Takes more covariates than patients.
+
+    It minimizes ‖y − Xβ‖² / 2n + λ‖β‖₁, with the covariates scaled to variance 1.
+
+    Parameters
+    ----------
+    by_stratum
+        Fit each cell separately. A cell with fewer than 20 patients (and two more for each
+        unpenalized covariate) takes its arm's stratum-common vector instead, with a warning.
+    seed
+        Fixes the folds, which do not depend on the order of the rows.
+    rule
+        "min" takes the λ with the lowest validation error, and "1se" the largest within one
+        standard error of that.
+    lam
+        A fixed λ, in the outcome's units, in place of `rule`.
+    folds
+        How many folds to validate on.
+    unpenalized
+        Covariates that are always adjusted for in full, such as the outcome's baseline value.
+    solver
+        "numba" (the extra `[fast]`), "scikit-learn", or "auto" for the first that is installed.
+    """
+
+    solver: str = attrs.field(
+        default="auto", validator=_fields.one_of("auto", "numba", "scikit-learn")
+    )
+
+    def _title(self) -> str:
+        return "Lasso"
+
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
+        solutions = descend(training.x, training.y, lambdas, start)
+        return solutions, solutions[-1]
+
+    def _grid(self, problem: Problem) -> Floats:
+        if problem.exempt.any():
+            return super()._grid(problem)
+        # The problem is already in standard units, so no copy of it is needed.
+        return self._spaced(np.abs(problem.y @ problem.x).max() / len(problem.y), problem)
+
+    def _follow(self, problem: Problem, lambdas: Floats) -> tuple[Path, str]:
+        if self.solver == "numba":
+            require("numba", extra="fast", purpose='solver="numba"')
+        if self.solver != "scikit-learn" and _numba_works():
+            from trialkit.analysis.adjusters.homotopy import exact_path
+
+            path = exact_path(problem, lambdas)
+            if path is not None:
+                return path, "numba"
+        return follow_path(problem, lambdas, self._solve), "scikit-learn"

@@ -1,0 +1,131 @@
+"""What the penalized adjusters share: standard units, folds, and the choice of λ."""
+
+import attrs
+import numpy as np
+
+from trialkit import _fields
+from trialkit._labels import counted, label_key, listing
+from trialkit.analysis.adjusters.by_arm import Fit, Sample, fit_by_arm, scope
+from trialkit.analysis.adjusters.folds import shuffled_order, validation_folds
+from trialkit.analysis.adjusters.protocol import Adjustment, Tuning
+from trialkit.analysis.adjusters.validation import Path, Problem, Training, choose, follow_path
+from trialkit.analysis.trial import Flags, Floats, Integers, TrialData
+from trialkit.errors import DataError, SpecificationError
+
+GRID_SIZE = 100
+#: Ten folds of two. In a smaller cell, validation cannot tell a real covariate from a lucky one.
+SMALLEST_CELL = 20
+_STEPS = np.linspace(0, 1, GRID_SIZE)
+
+
+@attrs.frozen(kw_only=True)
+class Penalized:
+    """Base of the penalized adjusters. `Lasso` documents the parameters."""
+
+    by_stratum: bool = attrs.field(default=False, validator=_fields.boolean)
+    seed: int = attrs.field(default=0, validator=_fields.whole(0))
+    rule: str = attrs.field(default="min", validator=_fields.one_of("min", "1se"))
+    lam: float | None = attrs.field(
+        default=None, validator=attrs.validators.optional(_fields.positive)
+    )
+    folds: int = attrs.field(default=10, validator=_fields.whole(3))
+    unpenalized: tuple[str, ...] = attrs.field(
+        default=(), converter=_fields.as_tuple, validator=_fields.column_names
+    )
+
+    def __attrs_post_init__(self) -> None:
+        if self.lam is not None and self.rule != "min":
+            raise SpecificationError("Give lam or rule, not both.")
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
+        """A solution for each λ, and the warm start for the next ones."""
+        raise NotImplementedError
+
+    def _largest(self, training: Training) -> float:
+        """The λ at which the first covariate enters."""
+        return float(np.abs(training.y @ training.x).max() / len(training.y))
+
+    def _grid(self, problem: Problem) -> Floats:
+        """100 values down to 1e-4 of the largest, or 1e-2 of it if p > n."""
+        training = Training.without(problem, None)
+        return self._spaced(self._largest(training) if training.x.size else 0, problem)
+
+    @staticmethod
+    def _spaced(largest: float, problem: Problem) -> Floats:
+        patients, width = problem.x.shape
+        grid: Floats = largest * (1e-2 if width > patients else 1e-4) ** _STEPS
+        return grid if largest > 1e-10 else np.ones(1)
+
+    def _follow(self, problem: Problem, lambdas: Floats) -> tuple[Path, str]:
+        """The path, and the name of the solver."""
+        return follow_path(problem, lambdas, self._solve), "scikit-learn"
+
+    def _count(self, problem: Problem, coefficients: Floats, lam: float) -> float:
+        """How many coefficients a solution is charged for."""
+        return int(np.count_nonzero(coefficients))
+
+    def describe(self) -> str:
+        if self.lam is not None:
+            tuning = f"lambda = {self.lam:g}"
+        else:
+            rule = "lowest error" if self.rule == "min" else "one-standard-error rule"
+            tuning = f"lambda by {self.folds}-fold cross-validation, {rule}, seed {self.seed}"
+        if self.unpenalized:
+            tuning += f"; no penalty on {listing(self.unpenalized, quote=False)}"
+        return f"{scope(self.by_stratum)} {self._title()} ({tuning})"
+
+    def fit(self, trial: TrialData) -> Adjustment:
+        sources = trial.features.sources
+        exempt = np.zeros(len(sources), dtype=bool)
+        if self.unpenalized:
+            exempt = np.isin(sources, list(exempt_columns(self, sources)))
+        codes: dict[str, int] = {}
+        groups = np.array([codes.setdefault(name, len(codes)) for name in sources], dtype=np.intp)
+        smallest = SMALLEST_CELL + 2 * int(exempt.sum()) if self.by_stratum else None
+        return fit_by_arm(trial, lambda sample: self._regress(sample, exempt, groups), smallest)
+
+    def _regress(self, sample: Sample, exempt: Flags, groups: Integers) -> Fit:
+        patients, width = sample.x.shape
+        if exempt.any() and exempt.sum() >= sample.freedom:
+            raise DataError(
+                f"{counted(int(exempt.sum()), 'unpenalized covariate')} cannot be fitted to the "
+                f"{counted(patients, 'patient')} of {sample.where}. Exempt fewer covariates."
+            )
+        x_scale = np.sqrt(np.einsum("ij,ij->j", sample.x, sample.x) / patients)
+        y_scale = float(np.sqrt(sample.y @ sample.y / patients))
+        if y_scale == 0 or not x_scale.any() or sample.freedom < 3:
+            why = f"In {sample.where} there was too little variation to adjust."
+            return Fit(np.zeros(width), 0, np.zeros(patients), remark=why if width else None)
+        x_scale[x_scale == 0] = 1
+
+        order = shuffled_order(sample.x, sample.y, sample.sizes, self.seed)
+        fold = validation_folds(order, sample.sizes, self.folds)
+        problem = Problem(sample.x / x_scale, sample.y / y_scale, sample.cell, fold, exempt, groups)
+        lambdas = self._grid(problem) if self.lam is None else np.array([self.lam / y_scale])
+        path, solver = self._follow(problem, lambdas)
+        at, errors, standard_errors = choose(path, fold, self.rule)
+
+        # At the very edge of the active set, a coefficient is zero but for rounding.
+        coefficients = np.where(np.abs(path.coefficients[at]) > 1e-9, path.coefficients[at], 0)
+        fitted = self._count(problem, coefficients, float(lambdas[at]))
+        overfit = (problem.x @ coefficients - path.held_out[at]) * (y_scale if fitted else 0)
+        lambdas = lambdas[: len(errors)] * y_scale
+        tuning = Tuning(
+            float(lambdas[at]), lambdas, errors * y_scale**2, standard_errors * y_scale**2, solver
+        )
+        remark = None
+        if not path.converged:
+            remark = (
+                f"In {sample.where}, the solver stopped short of its tolerance at some penalties. "
+                "The standard error allows for the vector as it was found."
+            )
+        return Fit(coefficients * y_scale / x_scale, fitted, overfit, tuning, remark)
+
+
+def exempt_columns(adjuster: object, columns: tuple[str, ...]) -> set[str]:
+    """Those of `columns` that the adjuster leaves unpenalized."""
+    wanted = {label_key(name) for name in getattr(adjuster, "unpenalized", ())}
+    return {column for column in columns if label_key(column) in wanted} if wanted else set()

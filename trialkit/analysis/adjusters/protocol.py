@@ -1,0 +1,120 @@
+"""What an adjuster is, and the adjusters by name."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol, runtime_checkable
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from trialkit._registry import Class, Registry
+from trialkit.analysis.trial import Floats, TrialData
+from trialkit.errors import ConformanceError
+
+
+@attrs.frozen
+class Tuning:
+    """How one penalized fit chose its λ."""
+
+    chosen: float
+    lambdas: Floats  #: the values tried, in falling order
+    errors: Floats  #: the mean squared validation error at each
+    standard_errors: Floats
+    solver: str
+
+
+@attrs.frozen(kw_only=True)
+class Adjustment:
+    """An adjuster's answer: the vectors β_k(a), and how much was fitted to find them.
+
+    Parameters
+    ----------
+    beta
+        Broadcasts to (strata, arms, p).
+    fitted
+        How many coefficients each fit estimated; broadcasts to (strata, arms).
+    by_stratum
+        Whether a cell's vector was fitted on that cell alone, not on its whole arm; likewise.
+    overfit
+        Optional, (patients, arms): each patient's prediction x'β under each arm, less what it
+        would be had the patient been left out of the fit. The small-sample variance uses it. If
+        it is not given, it is worked out from `fitted` as for least squares.
+    predictors
+        Optional, (patients, arms): a model's predictions, to stand in for the covariates.
+    remarks, warnings
+        Sentences for the result to show.
+    """
+
+    beta: ArrayLike
+    fitted: ArrayLike = 0
+    by_stratum: ArrayLike = False
+    overfit: Floats | None = None
+    predictors: Floats | None = None
+    remarks: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    #: By (stratum, arm), where the stratum is None for a fit that is common to the strata.
+    tunings: Mapping[tuple[int | None, int], Tuning] = attrs.field(factory=dict, repr=False)
+
+
+@runtime_checkable
+class Adjuster(Protocol):
+    """Supplies the vectors β_k(a) of the one estimator.
+
+    Inference is valid if the vectors settle down as the trial grows (Assumption 3 of Liu, Tu and
+    Ma). What they settle on affects only precision. An optional method `describe()` names the
+    method in results. Test a new adjuster with `check_adjuster`.
+    """
+
+    def fit(self, trial: TrialData) -> Adjustment:
+        """Choose the vectors. Must not change `trial`."""
+
+
+ADJUSTERS: Registry[Adjuster] = Registry("adjuster", "trialkit.adjusters", methods=("fit",))
+
+
+def register_adjuster(name: str) -> Callable[[Class], Class]:
+    """Class decorator that makes an adjuster known by `name` to specs and commands.
+
+    An installed package can do the same through the entry-point group `trialkit.adjusters`.
+    """
+    return ADJUSTERS.register(name)
+
+
+def adjuster_to_dict(adjuster: Adjuster) -> dict[str, Any]:
+    """An adjuster as plain data. One that is not registered is recorded, but cannot be rebuilt."""
+    if ADJUSTERS.name_of(adjuster) is None:
+        return {"name": type(adjuster).__qualname__, "repr": repr(adjuster)}
+    return ADJUSTERS.to_dict(adjuster)
+
+
+def describe(adjuster: Adjuster) -> str:
+    """The method in words."""
+    return str(adjuster.describe()) if hasattr(adjuster, "describe") else type(adjuster).__name__
+
+
+def checked_fit(adjuster: Adjuster, trial: TrialData) -> Adjustment:
+    """Run an adjuster, and refuse an answer that would turn into NaN or the wrong shape."""
+    adjustment = adjuster.fit(trial)
+    name = type(adjuster).__name__
+    if not isinstance(adjustment, Adjustment):
+        raise ConformanceError(f"{name}.fit must return a trialkit.Adjustment.")
+    per_patient = (len(trial.y), trial.sizes.shape[1])
+    width = trial.x.shape[1] if adjustment.predictors is None else per_patient[1]
+    shapes = {
+        "beta": (*trial.sizes.shape, width),
+        "fitted": trial.sizes.shape,
+        "by_stratum": trial.sizes.shape,
+        "overfit": per_patient,
+        "predictors": per_patient,
+    }
+    for field, shape in shapes.items():
+        if getattr(adjustment, field) is None:
+            continue
+        values = np.asarray(getattr(adjustment, field), dtype=float)
+        pairs = zip(values.shape[::-1], shape[::-1], strict=False)
+        broadcasts = values.ndim <= len(shape) and all(have in (1, want) for have, want in pairs)
+        if not (values.shape == shape if shape is per_patient else broadcasts):
+            raise ConformanceError(f"{name} gave {field} of shape {values.shape}, not {shape}.")
+        if not np.isfinite(values).all():
+            raise ConformanceError(f"{name} gave {field} with NaN or infinite values.")
+    return adjustment

@@ -1,0 +1,158 @@
+"""Cross-validation along a path of penalties, for any solver."""
+
+import warnings
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+
+from trialkit.analysis.trial import Flags, Floats, Integers, centre_in_groups
+
+#: A covariate is constant in a fold when less than this share of its spread is left there.
+VANISHED = 1e-9
+_BLOCK = 10
+
+
+@attrs.frozen
+class Problem:
+    """A penalized regression, with x and y centred in their cells and scaled to variance 1."""
+
+    x: Floats
+    y: Floats
+    cell: Integers
+    fold: Integers  #: -1 is never held out
+    exempt: Flags  #: covariates that carry no penalty
+    groups: Integers  #: the source column of each covariate
+
+
+@attrs.frozen
+class Path:
+    """A path of fits, as far as it was followed. The first axis is λ."""
+
+    coefficients: Floats  #: of the fit to all patients
+    held_out: Floats  #: each patient's prediction by the fit that left their fold out
+    errors: Floats  #: each fold's sum of squared validation errors
+    converged: bool = True
+
+
+@attrs.frozen
+class Training:
+    """The patients outside one fold, centred and scaled by their own figures alone.
+
+    The exempt covariates are regressed out of `x` and `y`, which leaves the same solution.
+    """
+
+    x: Floats
+    y: Floats
+    groups: Integers
+    penalized: Integers
+    scale: Floats
+    exempt: Integers
+    exempt_fit: Floats  #: the exempt covariates' coefficients for y and for each column of x
+
+    @classmethod
+    def without(cls, problem: Problem, fold: int | None) -> "Training":
+        rows = problem.fold != fold
+        sizes = np.bincount(problem.cell[rows])
+        x, y = (centre_in_groups(values[rows], sizes)[0] for values in (problem.x, problem.y))
+        spread = np.einsum("ij,ij->j", x, x)
+        varies = spread > VANISHED * len(problem.y)
+        scale = np.sqrt(np.where(varies, spread, 1) / len(y))
+        x /= scale
+        exempt = np.flatnonzero(varies & problem.exempt)
+        penalized = np.flatnonzero(varies & ~problem.exempt)
+        free, x = x[:, exempt], x[:, penalized]
+        exempt_fit: Floats = np.zeros((0, 1 + len(penalized)))
+        if len(exempt):
+            exempt_fit = np.linalg.pinv(free, 1e-6) @ np.column_stack([y, x])
+            y, x = y - free @ exempt_fit[:, 0], x - free @ exempt_fit[:, 1:]
+        groups = problem.groups[penalized]
+        return cls(np.asfortranarray(x), y, groups, penalized, scale, exempt, exempt_fit)
+
+    def expand(self, solutions: Floats) -> Floats:
+        """From solutions for the penalized columns to coefficients on the problem's x."""
+        full = np.zeros((len(solutions), len(self.scale)))
+        full[:, self.penalized] = solutions
+        full[:, self.exempt] = self.exempt_fit[:, 0] - solutions @ self.exempt_fit[:, 1:].T
+        return full / self.scale
+
+
+#: Given a training set, falling λs and a warm start: a solution per λ, and the next warm start.
+Solver = Callable[[Training, Floats, Floats], tuple[Floats, Floats]]
+
+
+def has_turned(errors: Floats, lambdas: Floats) -> bool:
+    """Whether the validation error has clearly passed its minimum, at the last row of `errors`.
+
+    It has when λ has halved since the best value, and the folds' errors have risen by more than
+    twice the standard error of that rise. The compiled solver runs this same function.
+    """
+    last, folds = errors.shape[0] - 1, errors.shape[1]
+    best = int(errors.sum(axis=1).argmin())
+    if lambdas[last] > 0.5 * lambdas[best]:
+        return False
+    rise = errors[last] - errors[best]
+    return bool(rise.mean() > 2 * rise.std() / np.sqrt(folds - 1))
+
+
+def validation_errors(problem: Problem, fold: int, predictions: Floats) -> Floats:
+    """Sums of squared errors on a fold, with cell means taken from the training patients."""
+    held = problem.fold == fold
+    cell = problem.cell[held]
+    residuals = problem.y[held] - predictions
+    _, starts, sizes = np.unique(cell, return_index=True, return_counts=True)
+    # A cell's residuals sum to zero, so the held-out ones give the mean of the rest.
+    training_sizes = np.bincount(problem.cell)[cell[starts]] - sizes
+    training_means = -np.add.reduceat(residuals, starts, axis=1) / training_sizes
+    errors: Floats = ((residuals - np.repeat(training_means, sizes, axis=1)) ** 2).sum(axis=1)
+    return errors
+
+
+def follow_path(problem: Problem, lambdas: Floats, solve: Solver) -> Path:
+    """Solve every fold and the whole sample at falling λs, until the error has turned."""
+    from sklearn.exceptions import ConvergenceWarning
+
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always")
+        path = _follow(problem, lambdas, solve)
+    stalled = any(issubclass(warning.category, ConvergenceWarning) for warning in raised)
+    return attrs.evolve(path, converged=not stalled)
+
+
+def _follow(problem: Problem, lambdas: Floats, solve: Solver) -> Path:
+    folds = int(problem.fold.max()) + 1
+    coefficients = np.zeros((len(lambdas), problem.x.shape[1]))
+    held_out = np.zeros((len(lambdas), len(problem.y)))
+    errors = np.zeros((len(lambdas), folds))
+    starts: dict[int | None, Floats] = {}
+    for first in range(0, len(lambdas), _BLOCK):
+        block = slice(first, min(first + _BLOCK, len(lambdas)))
+        for fold in (*range(folds), None):
+            # Rebuilt for each block, as keeping all would take eleven times the data's memory.
+            training = Training.without(problem, fold)
+            solutions = np.zeros((len(lambdas[block]), len(training.penalized)))
+            if solutions.size and training.y.any():
+                start = starts.get(fold, solutions[0].copy())
+                solutions, starts[fold] = solve(training, lambdas[block], start)
+            if fold is None:
+                coefficients[block] = training.expand(solutions)
+            else:
+                predictions = training.expand(solutions) @ problem.x[problem.fold == fold].T
+                held_out[block, problem.fold == fold] = predictions
+                errors[block, fold] = validation_errors(problem, fold, predictions)
+        for end in range(block.start + 1, block.stop + 1):
+            if has_turned(errors[:end], lambdas):
+                return Path(coefficients[:end], held_out[:end], errors[:end])
+    return Path(coefficients, held_out, errors)
+
+
+def choose(path: Path, fold: Integers, rule: str) -> tuple[int, Floats, Floats]:
+    """The position of the λ that `rule` picks, with the mean errors and their standard errors."""
+    sizes = np.bincount(fold[fold >= 0])
+    mean = path.errors.sum(axis=1) / sizes.sum()
+    spread = (path.errors / sizes - mean[:, None]) ** 2 @ sizes / sizes.sum()
+    standard_error = np.sqrt(spread / (len(sizes) - 1))
+    best = mean.argmin()
+    # Errors that are equal but for the solver's tolerance go to the larger λ.
+    allowed = mean[best] * (1 + 1e-7) + (standard_error[best] if rule == "1se" else 0)
+    return int(np.argmax(mean <= allowed)), mean, standard_error

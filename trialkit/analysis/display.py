@@ -1,0 +1,245 @@
+"""A result in words and tables, for the terminal, Jupyter and the report."""
+
+import html
+import math
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import pandas as pd
+
+from trialkit._labels import counted, label_text, listing, printable
+from trialkit.analysis.contrasts import pairs_of
+from trialkit.analysis.omnibus import OmnibusTest
+from trialkit.analysis.specification import is_ratio
+
+if TYPE_CHECKING:
+    from trialkit.analysis.result import Result
+
+_WIDTH = 96
+
+
+@attrs.frozen
+class Table:
+    """Cells of text. The first column names the row, and the others are figures."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+    def as_text(self) -> str:
+        lines = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        return "\n".join(
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in lines
+        )
+
+    def as_html(self) -> str:
+        head = "".join(f'<th scope="col">{html.escape(cell)}</th>' for cell in self.header)
+        body = "".join(
+            f'<tr><th scope="row">{html.escape(name)}</th>'
+            + "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
+            + "</tr>"
+            for name, *cells in self.rows
+        )
+        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+
+
+def figure(value: float, se: float) -> str:
+    """A number to the third significant digit of its standard error."""
+    if math.isnan(value):
+        return "-"
+    if math.isinf(value) or not 1e-7 < se < 1e9 or abs(value) > 1e12:
+        return f"{value:.4g}"
+    return f"{value:z.{max(0, 2 - math.floor(math.log10(se)))}f}"
+
+
+def p_text(p_value: float) -> str:
+    if math.isnan(p_value):
+        return "-"
+    return "<0.0001" if p_value < 1e-4 else f"{p_value:.{4 if p_value < 0.1 else 3}f}"
+
+
+def interval_text(row: Any) -> str:
+    if math.isnan(row.se):
+        return "-"
+    return f"({figure(row.ci_low, row.se)}, {figure(row.ci_high, row.se)})"
+
+
+def interval_title(result: "Result") -> str:
+    sided = "" if result.analysis.alternative == "two-sided" else "One-sided "
+    return f"{sided}{100 * result.analysis.confidence:g}% CI"
+
+
+def measure(result: "Result") -> str:
+    """What is compared between arms."""
+    if "hazard" in result.analysis.contrast:
+        return "hazard"
+    if "follow_up" in result.arms:
+        return "rate"
+    return "risk" if "events" in result.arms else "mean"
+
+
+def contrast_name(result: "Result") -> str:
+    """Such as "Risk difference" or "Log odds ratio"."""
+    contrast, what = result.analysis.contrast, measure(result)
+    if what == "mean" and contrast != "difference":
+        contrast = contrast.replace("risk-ratio", "ratio of means")
+    contrast = contrast.replace("risk", what).replace("difference", f"{what} difference")
+    return contrast.replace("-", " ").capitalize()
+
+
+def comparison_names(result: "Result") -> list[str]:
+    labels = [label_text(label) for label in result.arms.index]
+    pairs = pairs_of(len(labels), result.analysis.comparisons)
+    return [f"{labels[arm]} vs {labels[other]}" for arm, other in pairs]
+
+
+def title(result: "Result") -> str:
+    outcome = result.analysis._outcome_columns()[0][1]
+    if measure(result) == "hazard":
+        outcome = f"time to {outcome}"
+    return f"Effect of {result.analysis.treatment} on {outcome}"
+
+
+def arm_table(result: "Result") -> Table:
+    arms, what = result.arms, measure(result)
+    names = [label_text(label) for label in arms.index]
+    columns = {"Arm": [f"{names[0]} (control)", *names[1:]]}
+    counts = {"n": "n", "dropped": "Dropped", "events": "Events", "follow_up": "Follow-up"}
+    for column, heading in counts.items():
+        if column in arms and (column != "dropped" or arms[column].any()):
+            columns[heading] = [f"{value:.10g}" for value in arms[column].round(2)]
+    if "mean" in arms:
+        precision = arms["se"].max()
+        means = {"observed": f"Observed {what}", "mean": f"Adjusted {what}", "se": "SE"}
+        for column, heading in means.items():
+            columns[heading] = [figure(value, precision) for value in arms[column]]
+    return _from_columns(columns)
+
+
+def _from_columns(columns: dict[str, list[str]]) -> Table:
+    return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
+
+
+def effect_table(result: "Result", effects: pd.DataFrame, names: list[str], heading: str) -> Table:
+    """Any table of contrasts, with a name for each row."""
+    rows: list[Any] = list(effects.itertuples())
+    columns = {
+        heading: names,
+        contrast_name(result): [figure(row.estimate, row.se) for row in rows],
+        "SE": [figure(row.se, row.se) for row in rows],
+        interval_title(result): [interval_text(row) for row in rows],
+    }
+    for column, name in (("p_value", "p"), ("p_holm", "Holm p"), ("logrank_p", "Log-rank p")):
+        if column in effects:
+            columns[name] = [p_text(value) for value in effects[column]]
+    return _from_columns(columns)
+
+
+def contrast_table(result: "Result") -> Table:
+    return effect_table(result, result.contrasts, comparison_names(result), "Comparison")
+
+
+def omnibus_text(test: OmnibusTest) -> str:
+    if test.p_value is None:
+        return test.note
+    statistic = f"chi-square({test.df})"
+    if test.df_denominator is not None:
+        statistic = f"F({test.df}, {test.df_denominator:.1f})"
+    p_value = p_text(test.p_value)
+    p_value = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
+    return f"{statistic} = {test.statistic:.2f}, p {p_value}. {test.note}".strip()
+
+
+def _inference(result: "Result") -> str:
+    freedom = result.contrasts["df"]
+    low, high = f"{freedom.min():.0f}", f"{freedom.max():.0f}"
+    reference = f"t reference with {low if low == high else f'{low} to {high}'} df"
+    text = "normal reference" if math.isinf(freedom.min()) else reference
+    variance = getattr(result.analysis, "variance", "asymptotic")
+    allocation = getattr(result.analysis, "allocation", None)
+    if allocation:
+        variance += " at the target allocation " + ", ".join(f"{a}: {s:g}" for a, s in allocation)
+    return f"{variance}, {text}"
+
+
+def hypothesis(result: "Result") -> str:
+    """The alternative hypothesis, such as "mean difference > -2"."""
+    analysis = result.analysis
+    null = int(is_ratio(analysis.contrast)) if analysis.null is None else analysis.null
+    relation = {"two-sided": "is not", "greater": ">", "less": "<"}[analysis.alternative]
+    return f"{contrast_name(result).lower()} {relation} {null:g}"
+
+
+def facts(result: "Result") -> list[tuple[str, str]]:
+    """The method and its by-products, as (heading, text)."""
+    prepared = result._prepared
+    strata = counted(result.stratum_effects["stratum"].nunique(), "stratum", "strata")
+    lines = [
+        ("Method", result.method),
+        (
+            "Strata",
+            f"{listing(prepared.strata, quote=False)} ({strata})" if prepared.strata else "none",
+        ),
+    ]
+    lambdas = getattr(result, "lambdas", pd.DataFrame())
+    if result.selected or len(lambdas):
+        names = listing(result.selected, most=30, quote=False) or "none"
+        offered = len(prepared.encoded.features.names)
+        if len(lambdas):
+            lines.append(("Selected", f"{names} ({len(result.selected)} of {offered})"))
+            chosen = listing((f"{value:.3g}" for value in lambdas["lambda"]), quote=False)
+            solvers = " and ".join(lambdas["solver"].unique())
+            lines.append(("Lambda", f"{chosen} (solver: {solvers})"))
+        else:
+            lines.append(("Covariates", names))
+        reductions = [f"{share:z.1%}" for share in result.variance_reduction]
+        if len(reductions) > 1:
+            named = zip(reductions, comparison_names(result), strict=True)
+            reductions = [f"{share} ({name})" for share, name in named]
+        lines.append(("Variance reduction", ", ".join(reductions) + " against no adjustment"))
+    lines.append(("Variance", _inference(result)))
+    if result.analysis.null is not None or result.analysis.alternative != "two-sided":
+        lines.append(("Alternative", hypothesis(result)))
+    if result.joint_test:
+        lines.append(("Any arms differ", omnibus_text(result.joint_test)))
+    if result.heterogeneity:
+        lines.append(("Effect by stratum", omnibus_text(result.heterogeneity)))
+    return lines
+
+
+def labelled_notes(result: "Result") -> list[tuple[str, str]]:
+    return [("Warning" if note in result.warnings else "Note", note) for note in result.notes]
+
+
+def as_text(result: "Result") -> str:
+    def wrapped(lines: list[tuple[str, str]]) -> str:
+        indent = max((len(heading) for heading, _ in lines), default=0) + 2
+        return "\n".join(
+            textwrap.fill(
+                f"{heading}:".ljust(indent) + printable(text),
+                _WIDTH,
+                subsequent_indent=" " * indent,
+                break_on_hyphens=False,
+            )
+            for heading, text in lines
+        )
+
+    parts = [
+        printable(title(result)),
+        arm_table(result).as_text(),
+        contrast_table(result).as_text(),
+    ]
+    parts += [wrapped(facts(result)), wrapped(labelled_notes(result))]
+    return "\n\n".join(part for part in parts if part)
+
+
+def as_html(result: "Result") -> str:
+    items = "".join(
+        f"<li><b>{heading}:</b> {html.escape(text)}</li>"
+        for heading, text in facts(result) + labelled_notes(result)
+    )
+    tables = arm_table(result).as_html() + contrast_table(result).as_html()
+    return f"<div><p><b>{html.escape(title(result))}</b></p>{tables}<ul>{items}</ul></div>"

@@ -1,0 +1,122 @@
+"""The one estimator: from adjustment vectors to cell means and their scatter."""
+
+import attrs
+import numpy as np
+
+from trialkit.analysis.adjusters.protocol import Adjustment
+from trialkit.analysis.trial import Flags, Floats, Integers, TrialData, centre_in_groups
+
+
+@attrs.frozen
+class Moments:
+    """All that arm means and variances need to know of a trial.
+
+    Arrays end in (strata, arms, ...). Leading axes, if any, hold separate trials.
+    `scatter` is each cell's sum of products of z, centred in the cell, where a patient's z holds
+    their prediction under each arm and then their residual. `held_out_scatter` is the same with
+    predictions that the patient's own outcome took no part in.
+    """
+
+    sizes: Floats
+    means: Floats  #: θ_ka
+    scatter: Floats
+    held_out_scatter: Floats
+    fitted: Floats  #: how many coefficients were fitted for the cell's vector
+    by_stratum: Flags  #: whether that fit was the cell's own
+
+    @property
+    def stratum_shares(self) -> Floats:
+        """p_k, as (strata, 1)."""
+        in_stratum = self.sizes.sum(axis=-1, keepdims=True)
+        shares: Floats = in_stratum / in_stratum.sum(axis=-2, keepdims=True)
+        return shares
+
+    @property
+    def arm_means(self) -> Floats:
+        """θ_a."""
+        means: Floats = (self.stratum_shares * self.means).sum(axis=-2)
+        return means
+
+    def take(self, trials: Flags) -> "Moments":
+        """Some of the trials on the leading axis."""
+        per_trial = (self.sizes, self.means, self.scatter, self.held_out_scatter)
+        sizes, means, scatter, held_out = (values[trials] for values in per_trial)
+        return Moments(sizes, means, scatter, held_out, self.fitted, self.by_stratum)
+
+
+def _predictions(trial: TrialData, beta: Floats) -> Floats:
+    """X'β_k(a) for every patient and arm."""
+    if beta.strides[0] == 0:
+        return np.asarray(trial.x @ beta[0].T)
+    blocks = np.split(trial.x, np.cumsum(trial.sizes.sum(axis=1))[:-1])
+    return np.concatenate([block @ vectors.T for block, vectors in zip(blocks, beta, strict=True)])
+
+
+def _scatter(trial: TrialData, predictions: Floats) -> Floats:
+    residual = trial.y - predictions[np.arange(len(trial.y)), trial.arm]
+    z = np.vstack([predictions.T, residual])
+    starts = np.cumsum(trial.sizes) - trial.sizes.ravel()
+    sums = np.stack([np.add.reduceat(z * row, starts, axis=1) for row in z])
+    return sums.T.reshape(*trial.sizes.shape, len(z), len(z))
+
+
+def share_of_freedom_used(sizes: Floats | Integers, fitted: Floats, by_stratum: Flags) -> Floats:
+    """For each cell, the coefficients of its fit as a share of that fit's degrees of freedom."""
+    free = sizes - 1
+    available = np.where(by_stratum, free, free.sum(axis=-2, keepdims=True))
+    used: Floats = np.clip(fitted, 0, np.maximum(available - 1, 0)) / np.maximum(available, 1)
+    return used
+
+
+def _even_overfit(trial: TrialData, predictions: Floats, used: Floats) -> Floats:
+    """Overfit as least squares would have it if all patients had the same leverage."""
+    own = np.arange(len(trial.y)), trial.arm
+    overfit = np.zeros_like(predictions)
+    overfit[own] = (trial.y - predictions[own]) * (used / (1 - used))[trial.stratum, trial.arm]
+    return overfit
+
+
+def moments_of(trial: TrialData, adjustment: Adjustment) -> Moments:
+    """Apply an adjustment: θ_ka = Ȳ_ka − (X̄_ka − X̄_k)'β_k(a)."""
+    if adjustment.predictors is not None:
+        trial = trial.with_covariates(adjustment.predictors)
+    shape = trial.sizes.shape
+    beta = np.broadcast_to(adjustment.beta, trial.x_means.shape)
+    fitted = np.full(shape, adjustment.fitted, dtype=float)
+    by_stratum = np.full(shape, adjustment.by_stratum, dtype=bool)
+
+    predictions = _predictions(trial, beta)
+    held_out = scatter = _scatter(trial, predictions)
+    overfit = adjustment.overfit
+    if overfit is None and fitted.any():
+        used = share_of_freedom_used(trial.sizes, fitted, by_stratum)
+        overfit = _even_overfit(trial, predictions, used)
+    if overfit is not None:
+        held_out = _scatter(trial, predictions - centre_in_groups(overfit, trial.sizes.ravel())[0])
+    means = trial.y_means - np.einsum("kap,kap->ka", trial.x_gaps(), beta)
+    return Moments(trial.sizes.astype(float), means, scatter, held_out, fitted, by_stratum)
+
+
+def unadjusted_moments(outcome: Floats, cells: Integers, shape: tuple[int, int]) -> Moments:
+    """The moments at β = 0 for many allocations of the same patients.
+
+    `cells` is (allocations, patients). Empty cells get size 0 and mean 0.
+    """
+    full = (len(cells), *shape)
+    flat = (cells + np.arange(len(cells))[:, None] * (shape[0] * shape[1])).ravel(order="F")
+
+    def total(weights: Floats | None) -> Floats:
+        repeated = None if weights is None else np.repeat(weights, len(cells))
+        return np.bincount(flat, repeated, np.prod(full)).reshape(full).astype(float)
+
+    # Centring on the strata keeps the sums of squares from cancelling.
+    stratum = cells[0] // shape[1]
+    centres = np.bincount(stratum, outcome) / np.bincount(stratum)
+    centred = outcome - centres[stratum]
+    sizes, sums, squares = total(None), total(centred), total(centred**2)
+    means = sums / np.maximum(sizes, 1)
+    residual = squares - sums * means
+    scatter = np.zeros((*full, shape[1] + 1, shape[1] + 1))
+    scatter[..., -1, -1] = residual * (residual > 1e-13 * squares)
+    nothing = np.zeros(shape)
+    return Moments(sizes, means + centres[:, None], scatter, scatter, nothing, nothing > 0)

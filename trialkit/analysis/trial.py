@@ -1,0 +1,166 @@
+"""A trial as numbers: the form in which adjusters and the estimator see it."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+from trialkit._labels import label_text, printable
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.intp]
+Flags = NDArray[np.bool_]
+
+
+def stratum_text(columns: tuple[str, ...], values: tuple[Any, ...]) -> str:
+    """A joint stratum in words: "site=A, sex=F"."""
+    pairs = zip(columns, values, strict=True)
+    return printable(", ".join(f"{name}={label_text(value)}" for name, value in pairs)) or "all"
+
+
+@attrs.frozen
+class Features:
+    """Covariates as numbers. A text column, or one with gaps, gives several features."""
+
+    values: Floats  #: (patients, features)
+    names: tuple[str, ...]
+    sources: tuple[str, ...]  #: the column that each feature came from
+
+    def select(self, keep: Flags) -> "Features":
+        places = np.flatnonzero(keep).tolist()
+        return Features(
+            self.values.compress(keep, axis=1),
+            tuple(self.names[at] for at in places),
+            tuple(self.sources[at] for at in places),
+        )
+
+
+@attrs.frozen
+class Encoded:
+    """The patients to be analyzed, validated and coded, in the order of the data."""
+
+    outcome: Floats  #: for a time to event, 1 where the event was seen
+    time: Floats | None  #: follow-up, where the analysis has one
+    arm: Integers  #: 0 is the control
+    stratum: Integers
+    features: Features
+    arm_labels: tuple[Any, ...]
+    stratum_labels: tuple[str, ...]
+
+    def sizes(self) -> Integers:
+        """Patients by stratum and arm."""
+        shape = len(self.stratum_labels), len(self.arm_labels)
+        cells = self.stratum * shape[1] + self.arm
+        return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+@attrs.define
+class Notes:
+    """What was dropped, pooled, imputed or doubted on the way to a result."""
+
+    remarks: list[str] = attrs.Factory(list)
+    warnings: list[str] = attrs.Factory(list)
+
+
+def centre_in_groups(values: Floats, sizes: Integers) -> tuple[Floats, Floats]:
+    """Rows less their group's mean, and the means. Groups are consecutive and not empty."""
+    starts = np.cumsum(sizes) - sizes
+    # Measuring from the group's first row makes a constant exactly zero, not rounding noise.
+    first = values[starts]
+    centred = values - np.repeat(first, sizes, axis=0)
+    offsets = (np.add.reduceat(centred, starts, axis=0).T / sizes).T
+    centred -= np.repeat(offsets, sizes, axis=0)
+    return centred, first + offsets
+
+
+@attrs.frozen
+class TrialData:
+    """What an adjuster is given. Rows are sorted by stratum, then arm, and no cell is empty.
+
+    Attributes
+    ----------
+    x, y
+        Covariates (patients, p) and outcome, each centred in its cell: one arm of one stratum.
+    outcome
+        The outcome, not centred.
+    features
+        The covariates, not centred (`values`), with their `names` and `sources`.
+    arm, stratum
+        Each patient's codes. Arm 0 is the control.
+    sizes
+        Patients by stratum and arm.
+    """
+
+    x: Floats
+    y: Floats
+    outcome: Floats
+    features: Features
+    arm: Integers
+    stratum: Integers
+    sizes: Integers
+    x_means: Floats  #: (strata, arms, p)
+    y_means: Floats  #: (strata, arms)
+    arm_labels: tuple[Any, ...]
+    stratum_labels: tuple[str, ...]
+    #: Counts and follow-up, where `outcome` is their linearized rate.
+    events: Floats | None = None
+    follow_up: Floats | None = None
+
+    @classmethod
+    def arrange(cls, encoded: Encoded) -> "TrialData":
+        """Sort patients into cells and centre them."""
+        sizes = encoded.sizes()
+        cell = encoded.stratum * sizes.shape[1] + encoded.arm
+        order = np.argsort(cell.astype(np.min_scalar_type(sizes.size)), kind="stable")
+        features = attrs.evolve(encoded.features, values=encoded.features.values[order])
+        outcome = encoded.outcome[order]
+        x, x_means = centre_in_groups(features.values, sizes.ravel())
+        y, y_means = centre_in_groups(outcome, sizes.ravel())
+        return cls(
+            x=x,
+            y=y,
+            outcome=outcome,
+            features=features,
+            arm=encoded.arm[order],
+            stratum=encoded.stratum[order],
+            sizes=sizes,
+            x_means=x_means.reshape(*sizes.shape, x.shape[1]),
+            y_means=y_means.reshape(sizes.shape),
+            arm_labels=encoded.arm_labels,
+            stratum_labels=encoded.stratum_labels,
+            events=None if encoded.time is None else outcome,
+            follow_up=None if encoded.time is None else encoded.time[order],
+        )
+
+    @property
+    def cell(self) -> Integers:
+        """Each patient's cell, numbered as in `sizes.ravel()`."""
+        return np.repeat(np.arange(self.sizes.size), self.sizes.ravel())
+
+    def x_gaps(self) -> Floats:
+        """How far each cell's covariate means lie from its stratum's: (strata, arms, p)."""
+        shares = self.sizes / self.sizes.sum(axis=1, keepdims=True)
+        offsets = self.x_means - self.x_means[:, :1]
+        gaps: Floats = offsets - shares[:, None, :] @ offsets
+        return gaps
+
+    def with_outcome(self, outcome: Floats) -> "TrialData":
+        y, means = centre_in_groups(outcome, self.sizes.ravel())
+        return attrs.evolve(self, outcome=outcome, y=y, y_means=means.reshape(self.sizes.shape))
+
+    def with_covariates(self, values: Floats) -> "TrialData":
+        """The trial with one covariate per arm, such as a model's predictions."""
+        names = tuple(f"prediction under {label_text(arm)}" for arm in self.arm_labels)
+        x, means = centre_in_groups(values, self.sizes.ravel())
+        means = means.reshape(*self.sizes.shape, -1)
+        return attrs.evolve(self, x=x, x_means=means, features=Features(values, names, names))
+
+    def select(self, keep: Flags) -> "TrialData":
+        """The trial with only some of its covariates."""
+        return attrs.evolve(
+            self,
+            x=self.x.compress(keep, axis=1),
+            x_means=self.x_means.compress(keep, axis=2),
+            features=self.features.select(keep),
+        )

@@ -1,0 +1,85 @@
+"""From the flags of `analyze` to the options of an analysis, and back again in messages."""
+
+import contextlib
+import re
+import tomllib
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from trialkit._labels import quoted
+from trialkit.errors import SpecificationError, TrialkitError
+
+_OPTIONS = (
+    "control|missing_outcome|sparse_strata|categorical|event_value|follow_up|contrast|variance|"
+    "family|adjuster"
+)
+_IN_MESSAGE = re.compile(rf'(?<=[ (])({_OPTIONS})=(?:"([\w-]+)"|\[?\.\.\.\]?)')
+
+
+def as_flags(message: str) -> str:
+    """A message with its options spelled for the command line.
+
+    Examples
+    --------
+    >>> as_flags('Set control=... or use the Lasso (adjuster="lasso").')
+    'Set --control or use the Lasso (--adjust lasso).'
+    """
+
+    def flag(found: re.Match[str]) -> str:
+        name = "adjust" if found[1] == "adjuster" else found[1].replace("_", "-")
+        return f"--{name} {found[2] or ''}".strip()
+
+    return _IN_MESSAGE.sub(flag, message)
+
+
+@contextlib.contextmanager
+def speaking_in_flags(wanted: bool) -> Iterator[None]:
+    """Reword errors for someone who gave flags. A spec spells its options as Python does."""
+    try:
+        yield
+    except TrialkitError as error:
+        if wanted:
+            raise type(error)(as_flags(str(error))) from error
+        raise
+
+
+def names(lists: Sequence[str] | None) -> list[str] | None:
+    """Names from a flag that may be repeated, and may hold several separated by commas."""
+    if not lists:
+        return None
+    return [name.strip() for text in lists for name in text.split(",") if name.strip()]
+
+
+def settings(flag: str, pairs: Sequence[str] | None) -> dict[str, Any]:
+    """KEY=VALUE pairs, with each value read as in TOML, or else as text."""
+    found = {}
+    for pair in pairs or ():
+        key, equals, text = (part.strip() for part in pair.partition("="))
+        if not equals or key in found:
+            raise SpecificationError(f"{flag} takes KEY=VALUE, each key once, not {quoted(pair)}.")
+        try:
+            found[key] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            found[key] = text
+    return found
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    """The flags that the user set."""
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def adjuster_options(
+    in_spec: Any, name: str | None, changes: Mapping[str, Any], seed: int | None
+) -> tuple[dict[str, Any] | None, bool]:
+    """The adjuster that the flags ask for, if they touch it; and whether it took the seed."""
+    from trialkit._registry import argument_names
+    from trialkit.analysis.adjusters.protocol import ADJUSTERS
+
+    implied = "glm" if "family" in changes else "cross-fit" if "model" in changes else "ols"
+    base = name or in_spec or implied
+    options = {**(base if isinstance(base, Mapping) else {"name": base}), **changes}
+    seeded = seed is not None and "seed" in argument_names(ADJUSTERS.get(options.get("name", "")))
+    if seeded:
+        options["seed"] = seed
+    return (options if name or changes or seeded else None), seeded

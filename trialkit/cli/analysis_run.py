@@ -1,0 +1,224 @@
+"""Carries out `trialkit analyze`: gathers the inputs, fits, prints, and writes the report."""
+
+import contextlib
+import functools
+import hashlib
+import textwrap
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from trialkit._extras import require
+from trialkit._fields import check_keys, check_whole
+from trialkit._labels import label_key
+from trialkit.analysis.kinds import AnyAnalysis, analysis_from_dict
+from trialkit.analysis.result import Result, as_json_value
+from trialkit.cli import reading
+from trialkit.cli.analysis_flags import adjuster_options, as_flags, speaking_in_flags
+from trialkit.cli.console import show, show_json, tell
+from trialkit.designs.protocol import Design
+from trialkit.enrollment.ledger import Ledger
+from trialkit.enrollment.levels import apply_levels
+from trialkit.errors import SpecificationError, TrialkitError, TrialkitWarning
+from trialkit.rerandomization import RandomizationTest, randomization_test
+from trialkit.spec import Spec, read_spec, vary
+from trialkit.tables.writer import check_writable, write_atomically
+
+_CHANGED = "as changed on the command line"
+
+
+@contextlib.contextmanager
+def _collecting(messages: list[str]) -> Iterator[None]:
+    """Keep warnings for the report. They are shown even if an error follows."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TrialkitWarning)
+        try:
+            yield
+        finally:
+            messages += dict.fromkeys(str(warning.message) for warning in caught)
+            for message in messages:
+                tell(f"Warning: {as_flags(message)}")
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@attrs.frozen(kw_only=True, slots=False)
+class Request:
+    """The command's flags, grouped."""
+
+    data: Path
+    reading: dict[str, Any]
+    spec_path: Path | None
+    options: dict[str, Any]
+    adjust: str | None
+    adjust_options: dict[str, Any]
+    ledger: Path | None
+    joining: dict[str, Any]
+    replays: int | None
+    seed: int | None
+    report: Path | None
+    overwrite: bool
+
+    @functools.cached_property
+    def spec(self) -> Spec:
+        return read_spec(self.spec_path) if self.spec_path else Spec(Path(), {})
+
+    @functools.cached_property
+    def design(self) -> Design | None:
+        if self.ledger:
+            with Ledger.open(self.ledger) as ledger:
+                return ledger.design
+        return self.spec.design if "design" in self.spec.sections else None
+
+    def _test_settings(self) -> dict[str, int] | None:
+        with self.spec.section("randomization_test", required=False) as table:
+            check_keys(table, ("replications", "seed"), where="the section")
+            for key, value in table.items():
+                check_whole(key, value, least=int(key == "replications"))
+        if self.replays is None and "randomization_test" not in self.spec.sections:
+            return None
+        if self.design is None:
+            raise SpecificationError(
+                "A randomization test replays the design. Give --ledger, or a --spec with [design]."
+            )
+        flags = {"replications": self.replays, "seed": self.seed}
+        return {"seed": 0} | table | {key: it for key, it in flags.items() if it is not None}
+
+    def _analyses(self, seed_is_used: bool) -> tuple[dict[str, AnyAnalysis], str]:
+        """The analyses by name, the primary first under ""; and the name of the one to show."""
+        defaults: dict[str, Any] = {}
+        if self.ledger and self.design:
+            defaults = {"treatment": "arm", "strata": list(self.design.factors)}
+        with self.spec.section("analysis", required=False) as table:
+            base = defaults | table
+        spec = attrs.evolve(self.spec, sections=self.spec.sections | {"analysis": base})
+        adjuster, seeded = adjuster_options(
+            base.get("adjuster"), self.adjust, self.adjust_options, self.seed
+        )
+        if self.seed is not None and not (seeded or seed_is_used):
+            raise SpecificationError("Nothing in this analysis is random. Leave out --seed.")
+        changes = self.options | ({"adjuster": adjuster} if adjuster else {})
+        options = vary(base, changes)
+        needed = ("time", "event") if {"time", "event"} & set(options) else ("outcome",)
+        lacking = [f"--{key}" for key in (*needed, "treatment") if key not in options]
+        if lacking and (changes or not table):
+            raise SpecificationError(
+                f"Give {' and '.join(lacking)}, or a --spec with an [analysis] section."
+            )
+        if "time" in options and {"adjuster", "outcome", "variance", "follow_up"} & set(changes):
+            raise SpecificationError(
+                "A time to event is adjusted by OLS and has one variance. With --time, leave out "
+                "--outcome, --follow-up, --variance, --adjust and its options."
+            )
+        if not table:
+            return {"": analysis_from_dict(options)}, ""
+        analyses = {"": spec.analysis, **spec.supporting}
+        if changes and (changed := analysis_from_dict(options)) != analyses[""]:
+            return {**(analyses if self.report else {}), _CHANGED: changed}, _CHANGED
+        return analyses, ""
+
+    def _table(self) -> pd.DataFrame:
+        frame = reading.load(self.data, **self.reading)
+        if not self.ledger:
+            return apply_levels(self.spec, frame) if "levels" in self.spec.sections else frame
+        with Ledger.open(self.ledger) as ledger:
+            joined = ledger.join(frame, **self.joining)
+        # Messages then name a patient, not a place in the order of enrollment.
+        return joined.set_axis(pd.Index(joined["patient_id"].tolist()))
+
+    def _check(self, analyses: dict[str, AnyAnalysis]) -> None:
+        if self.joining and not self.ledger:
+            raise SpecificationError("--id-column and --reason apply only with --ledger.")
+        if self.ledger and any(label_key(it.treatment) != "arm" for it in analyses.values()):
+            raise SpecificationError(
+                "With --ledger the arms are the ledger's. Leave out treatment."
+            )
+        if not self.report:
+            if self.overwrite:
+                raise SpecificationError("--overwrite applies only with --report.")
+            return
+        require("matplotlib", extra="plots", purpose="The report")
+        for path in self._inputs():
+            if self.report.exists() and path.exists() and self.report.samefile(path):
+                raise SpecificationError(f"{self.report} is an input. Choose another --report.")
+        check_writable(self.report, overwrite=self.overwrite)
+
+    def _inputs(self) -> list[Path]:
+        return [path for path in (self.data, self.spec_path, self.ledger) if path]
+
+    def _fit(self, name: str, analysis: AnyAnalysis, frame: pd.DataFrame) -> Result:
+        try:
+            return analysis.fit(frame, design=self.design)
+        except TrialkitError as error:
+            if name in ("", _CHANGED):
+                raise
+            raise type(error)(f"In [supporting.{name}]: {error}") from error
+
+    def _write_report(
+        self,
+        results: dict[str, Result],
+        frame: pd.DataFrame,
+        test: RandomizationTest | None,
+        messages: list[str],
+    ) -> None:
+        from trialkit.reporting.report import render_report
+
+        assert self.report
+        files = [path for path in self._inputs() if path != self.ledger]
+        sources = [(f"SHA-256 of {path.name}", _sha256(path)) for path in files]
+        if self.ledger:
+            with Ledger.open(self.ledger) as ledger:
+                sources.append((f"Digest of {self.ledger.name}", ledger.verify().digest))
+        origin = "on the command line"
+        if "analysis" in self.spec.sections:
+            origin = f"in {self.spec.path.name}"
+        page = render_report(
+            results[""],
+            frame,
+            supporting={name: result for name, result in results.items() if name},
+            design=self.design,
+            test=test,
+            warnings=messages,
+            sources=[("Primary analysis", f"as specified {origin}"), *sources],
+        )
+        write_atomically(self.report, page, overwrite=self.overwrite)
+        tell(f"Wrote {self.report}")
+
+    def run(self, *, as_json: bool) -> None:
+        messages: list[str] = []
+        with _collecting(messages), speaking_in_flags("analysis" not in self.spec.sections):
+            settings = self._test_settings()
+            analyses, shown = self._analyses(seed_is_used=settings is not None)
+            self._check(analyses)
+            frame = self._table()
+            results = {name: self._fit(name, it, frame) for name, it in analyses.items()}
+            tests = {
+                name: randomization_test(self.design, analyses[name], frame, **settings)
+                for name in ({shown, ""} & set(analyses))
+                if settings and self.design
+            }
+        if self.report:
+            self._write_report(results, frame, tests.get(""), messages)
+        supporting = {} if shown else {name: it for name, it in results.items() if name}
+        if as_json:
+            extras = {
+                "supporting": {name: result.to_dict() for name, result in supporting.items()},
+                "randomization_test": as_json_value(tests.get(shown)),
+                "warnings": messages,
+            }
+            show_json(results[shown].to_dict() | extras)
+            return
+        parts = [str(results[shown])]
+        parts += [textwrap.fill(str(tests[shown]), 96)] if tests else []
+        parts += [f"=== Supporting analysis: {name} ===\n\n{it}" for name, it in supporting.items()]
+        if supporting or shown:
+            heading = f"The analysis {shown}" if shown else "Primary analysis"
+            parts.insert(0, f"=== {heading} ===")
+        show("\n\n".join(parts))

@@ -1,0 +1,69 @@
+"""The table of baseline characteristics."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trialkit._labels import label_text
+from trialkit.analysis.display import Table, figure
+from trialkit.analysis.result import Result
+from trialkit.analysis.trial import Flags
+from trialkit.tables import frames
+
+MOST_VARIABLES = 40
+_MOST_LEVELS = 25
+
+
+def _counts(name: str, where: Flags, arms: list[Flags]) -> list[str]:
+    return [name, *(f"{where[arm].sum()} ({where[arm].mean():.0%})" for arm in arms)]
+
+
+def _level_rows(column: "pd.Series[Any]", arms: list[Flags]) -> list[list[str]]:
+    levels = frames.encode_levels(column)
+    order = np.argsort(frames.label_ranks(levels.labels)).tolist()
+    rows = [
+        _counts(f"{column.name}: {label_text(levels.labels[at])}", levels.codes == at, arms)
+        for at in order[:_MOST_LEVELS]
+    ]
+    rest = {"other": np.isin(levels.codes, order[_MOST_LEVELS:]), "missing": levels.codes < 0}
+    return rows + [_counts(f"{column.name}: {k}", v, arms) for k, v in rest.items() if v.any()]
+
+
+def _number_rows(column: "pd.Series[Any]", arms: list[Flags]) -> list[list[str]]:
+    values = pd.Series(frames.parse_numbers(column)[0])
+    spread = float(values.std())
+    cells = [
+        f"{figure(values[arm].mean(), spread)} ({figure(values[arm].std(), spread)})"
+        for arm in arms
+    ]
+    rows = [[f"{column.name}, mean (SD)", *cells]]
+    missing = values.isna().to_numpy()
+    return rows + ([_counts(f"{column.name}: missing", missing, arms)] if missing.any() else [])
+
+
+def baseline_table(result: Result, data: pd.DataFrame) -> tuple[Table, int]:
+    """Strata and covariates of the patients analyzed, by arm; and how many columns are left out."""
+    prepared = result._prepared
+    encoded, features = prepared.encoded, prepared.encoded.features
+    arms = [encoded.arm == at for at in range(len(encoded.arm_labels))]
+    names, selected = set(features.names), set(result.selected)
+    used = {
+        source
+        for name, source in zip(features.names, features.sources, strict=True)
+        if name in selected
+    }
+    columns = list(dict.fromkeys(prepared.strata + prepared.covariates))
+    shown = columns
+    if len(columns) > MOST_VARIABLES:
+        shown = sorted(columns, key=lambda it: (it not in prepared.strata, str(it) not in used))
+    rows = []
+    for name in shown[:MOST_VARIABLES]:
+        column = data.loc[prepared.analyzed, name]
+        is_number = str(name) in names and name not in prepared.strata and column.nunique() > 2
+        rows += _number_rows(column, arms) if is_number else _level_rows(column, arms)
+    header = [
+        f"{label_text(label)} (n={arm.sum()})"
+        for label, arm in zip(encoded.arm_labels, arms, strict=True)
+    ]
+    return Table(["Characteristic", *header], rows), max(len(columns) - MOST_VARIABLES, 0)

@@ -1,0 +1,37 @@
+"""What the plots share."""
+
+from typing import TYPE_CHECKING, Any
+
+from trialkit._extras import require
+from trialkit._labels import label_text, printable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
+_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
+GREY = "#666666"
+
+
+def colour(position: int) -> str:
+    return _COLOURS[position % len(_COLOURS)]
+
+
+def blank(width: float, height: float, *, panels: int = 1, **shared: Any) -> tuple["Figure", Any]:
+    """A figure that belongs to no window, and its row of axes."""
+    require("matplotlib", extra="plots", purpose="Plotting")
+    from trialkit.reporting.figure import InlineFigure
+
+    figure = InlineFigure(figsize=(width, height), layout="constrained")
+    row = figure.subplots(1, panels, squeeze=False, **shared)[0]
+    for axes in row:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, row
+
+
+def literal(label: object, most: int = 28) -> str:
+    """A label short enough to leave room for the plot, and never read as mathematics."""
+    text = printable(label_text(label))
+    text = text if len(text) <= most else text[: most - 1] + "…"
+    # Matplotlib leaves a label that starts with an underscore out of the legend.
+    return (" " * text.startswith("_") + text).replace("$", r"\$")

@@ -1,0 +1,84 @@
+"""A methods paragraph, generated from the specification."""
+
+from typing import Any
+
+from trialkit._labels import label_text, listing
+from trialkit._registry import options_of
+from trialkit._version import __version__
+from trialkit.analysis import display
+from trialkit.analysis.means import Analysis
+from trialkit.analysis.result import Result
+from trialkit.designs.protocol import Design
+from trialkit.designs.registry import DESIGNS
+
+_VARIANCES = {
+    "small-sample": "a design-robust variance with held-out residuals, and a Satterthwaite t",
+    "asymptotic": "the design-robust asymptotic variance, and a normal",
+    "df-adjusted": "the design-robust variance with a degrees-of-freedom factor, and a normal",
+}
+
+
+def _names(values: Any) -> str:
+    return listing(values, most=20, quote=False)
+
+
+def _allocation(design: Design) -> str:
+    name = DESIGNS.name_of(design) or type(design).__name__
+    options = options_of(design) if DESIGNS.name_of(design) else {}
+    settings = "; ".join(
+        f"{key.replace('_', ' ')}: {_names(value) if isinstance(value, list) else value}"
+        for key, value in options.items()
+        if key not in ("arms", "ratio") and value != []
+    )
+    return (
+        f"Patients were allocated to {_names(design.arms)} in the ratio "
+        f"{':'.join(map(str, design.ratio))} by the {name} design"
+        + (f" ({settings})." if settings else ".")
+    )
+
+
+def _estimation(result: Result) -> list[str]:
+    analysis, prepared = result.analysis, result._prepared
+    against = f"Each arm was compared with the control, {label_text(result.arms.index[0])},"
+    if analysis.comparisons == "all-pairs":
+        against = "Each pair of arms was compared"
+    columns = [name for _, name in analysis._outcome_columns()]
+    outcome = columns[0]
+    if len(columns) > 1:
+        outcome += f" {'per unit of' if isinstance(analysis, Analysis) else 'by'} {columns[1]}"
+    strata = f", stratified by {_names(prepared.strata)}" if prepared.strata else ""
+    sentences = [f"{against} on {outcome}, as the {display.contrast_name(result).lower()}{strata}."]
+    covariates = ""
+    if prepared.covariates and (result.selected or len(getattr(result, "lambdas", ()))):
+        covariates = f", with the baseline covariates {_names(prepared.covariates)}"
+    if isinstance(analysis, Analysis):
+        return [
+            *sentences,
+            f"Arm means came from the regression-adjusted estimator of Liu, Tu and Ma, using "
+            f"{result.method}{covariates}.",
+            f"Inference used {_VARIANCES[analysis.variance]} reference distribution.",
+        ]
+    return [*sentences, f"The method was the {result.method} of Ye, Shao and Yi{covariates}."]
+
+
+def methods_paragraph(result: Result, design: Design | None) -> str:
+    """What was done, in the words of a paper's methods section."""
+    analysis = result.analysis
+    sentences = [_allocation(design)] if design else []
+    sentences += _estimation(result)
+    sides = "two-sided" if analysis.alternative == "two-sided" else "one-sided"
+    sentences.append(
+        f"Tests and {100 * analysis.confidence:g}% confidence intervals were {sides}, with the "
+        f"alternative hypothesis that the {display.hypothesis(result)}."
+    )
+    if len(result.contrasts) > 1:
+        sentences.append("P-values were also adjusted by Holm's method; intervals were not.")
+    if result.arms["dropped"].any():
+        sentences.append(
+            f"Patients with no outcome ({result.arms['dropped'].sum()}) were left out."
+        )
+    if any(name.endswith(" (missing)") for name in result._prepared.encoded.features.names):
+        sentences.append("Gaps in covariates were filled without regard to arm, with indicators.")
+    if analysis.sparse_strata == "pool":
+        sentences.append("Any strata that lacked an arm were pooled without regard to outcomes.")
+    return " ".join([*sentences, f"The software was trialkit {__version__}."])

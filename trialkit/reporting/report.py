@@ -1,0 +1,168 @@
+"""The HTML report: one file that needs nothing else."""
+
+import base64
+import hashlib
+import io
+import json
+import os
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+import numpy as np
+import pandas as pd
+
+from trialkit._registry import options_of
+from trialkit.analysis import display
+from trialkit.analysis.encoding import prepare
+from trialkit.analysis.result import AnalysisResult, Result, SurvivalResult, as_json_value, versions
+from trialkit.analysis.trial import Notes
+from trialkit.designs.protocol import Design
+from trialkit.errors import DataError, SpecificationError
+from trialkit.reporting import result_plots
+from trialkit.reporting.baseline import baseline_table
+from trialkit.reporting.methods_text import methods_paragraph
+from trialkit.rerandomization import RandomizationTest
+from trialkit.tables.frames import as_frame
+from trialkit.tables.writer import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def _image(figure: "Figure") -> str:
+    import matplotlib
+
+    content = io.BytesIO()
+    # With a fixed salt and no date, the same analysis gives the same file.
+    with matplotlib.rc_context({"svg.hashsalt": "trialkit"}):
+        figure.savefig(content, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
+
+
+def _figures(result: Result) -> list[tuple[str, str]]:
+    figures = [("The effect by stratum and overall.", result_plots.plot_forest(result))]
+    if isinstance(result, SurvivalResult):
+        figures.append(("Kaplan–Meier curves, not adjusted.", result_plots.plot_survival(result)))
+    if isinstance(result, AnalysisResult) and result_plots.has_validation_curves(result):
+        caption = "Cross-validation of the penalty. A dot marks each choice."
+        figures.append((caption, result_plots.plot_validation(result)))
+    return [(caption, _image(figure)) for caption, figure in figures]
+
+
+def _beside_unadjusted(result: Result) -> display.Table:
+    names = display.comparison_names(result)
+    if result.contrasts.equals(result.unadjusted):
+        return display.effect_table(result, result.contrasts, names, "Comparison")
+    adjusted, unadjusted = (
+        display.effect_table(result, table, [f"{name}, {kind}" for name in names], "Comparison")
+        for kind, table in (("adjusted", result.contrasts), ("unadjusted", result.unadjusted))
+    )
+    rows = [row for pair in zip(adjusted.rows, unadjusted.rows, strict=True) for row in pair]
+    return display.Table(adjusted.header, rows)
+
+
+def _section(name: str, result: Result, design: Design | None) -> dict[str, Any]:
+    return {
+        "name": name,
+        "title": display.title(result),
+        "arms": display.arm_table(result),
+        "effects": _beside_unadjusted(result),
+        "facts": display.facts(result),
+        "remarks": [note for note in result.notes if note not in result.warnings],
+        "figures": _figures(result),
+        "methods": methods_paragraph(result, design),
+        "specification": json.dumps(
+            as_json_value(options_of(result.analysis)), indent=2, ensure_ascii=False
+        ),
+    }
+
+
+def _check_same_data(result: object, data: pd.DataFrame) -> None:
+    if not isinstance(result, Result):
+        raise SpecificationError("A report needs results: call the analysis's fit method first.")
+    fitted, given = result._prepared.encoded, prepare(result.analysis, data, Notes()).encoded
+    ours, theirs = ((it.outcome, it.arm, it.features.values) for it in (fitted, given))
+    if not all(map(np.array_equal, ours, theirs)):
+        raise DataError("The data are not those that were analyzed. Pass the same table.")
+
+
+def render_report(
+    primary: Result,
+    data: pd.DataFrame,
+    *,
+    supporting: Mapping[str, Result],
+    design: Design | None,
+    test: RandomizationTest | None,
+    warnings: Sequence[str] = (),
+    sources: Sequence[tuple[str, str]] = (),
+) -> str:
+    """The report's HTML. `warnings` and `sources` are what a command adds about its inputs."""
+    results = [("Primary analysis", primary)]
+    results += [(f"Supporting analysis: {name}", result) for name, result in supporting.items()]
+    given = {message for _, result in results for message in result.warnings}
+    seeds = [
+        (f"Seed ({name.lower()[0] + name[1:]})", str(seed))
+        for name, result in results
+        if (seed := getattr(getattr(result.analysis, "adjuster", None), "seed", None)) is not None
+    ]
+    seeds += [("Seed (randomization test)", str(test.seed))] if test else []
+    text = data.to_csv(index=False, lineterminator="\n")
+    baseline, left_out = baseline_table(primary, data)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("trialkit.reporting", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return environment.get_template("report.html").render(
+        sections=[_section(name, result, design) for name, result in results],
+        warnings=[
+            ("Inputs", message) for message in dict.fromkeys(warnings) if message not in given
+        ]
+        + [(name, message) for name, result in results for message in result.warnings],
+        baseline=baseline,
+        left_out=left_out,
+        test=test,
+        provenance=[
+            *sources,
+            ("SHA-256 of the table as CSV", hashlib.sha256(text.encode()).hexdigest()),
+            *(seeds or [("Seeds", "none; nothing here is random")]),
+            ("Software", ", ".join(f"{name} {number}" for name, number in versions().items())),
+        ],
+    )
+
+
+def write_report(
+    path: str | os.PathLike[str],
+    primary: Result,
+    data: Any,
+    *,
+    supporting: Mapping[str, Result] | None = None,
+    design: Design | None = None,
+    randomization_test: RandomizationTest | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a self-contained HTML report. It needs the extra `[plots]`.
+
+    Parameters
+    ----------
+    path
+        Where to write it.
+    primary
+        The result of the prespecified analysis.
+    data
+        The table that was analyzed, for the baseline table and the hash.
+    supporting
+        Other results on the same table, by name.
+    design
+        The trial's design, for the methods paragraph.
+    randomization_test
+        A test of the primary analysis.
+    overwrite
+        Replace an existing file.
+    """
+    frame, others = as_frame(data), dict(supporting or {})
+    for result in (primary, *others.values()):
+        _check_same_data(result, frame)
+    page = render_report(primary, frame, supporting=others, design=design, test=randomization_test)
+    write_atomically(path, page, overwrite=overwrite)

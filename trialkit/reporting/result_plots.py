@@ -1,0 +1,146 @@
+"""Plots of one analysis. They need the extra `[plots]`."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from trialkit._extras import require
+from trialkit.analysis import display
+from trialkit.analysis.result import AnalysisResult, Result, SurvivalResult
+from trialkit.analysis.specification import is_ratio
+from trialkit.errors import SpecificationError
+from trialkit.reporting.canvas import GREY, blank, colour, literal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_STRATA_SHOWN = 40
+_MOST_CURVES = 6
+
+
+def _forest_rows(result: Result) -> list[tuple[str, Any, int, bool]]:
+    """Each line: its label, its figures (None for a heading), its comparison, and if overall."""
+    names = display.comparison_names(result)
+    rows: list[tuple[str, Any, int, bool]] = []
+    for at, (name, overall) in enumerate(zip(names, result.contrasts.itertuples(), strict=True)):
+        strata = result.stratum_effects.iloc[at :: len(names)]
+        rows.append((literal(name, 44), None, at, True))
+        if len(strata) > 1:
+            largest = strata.nlargest(MOST_STRATA_SHOWN, "n").sort_index()
+            rows += [
+                (f"{literal(row.stratum, 36)} (n={row.n})", row, at, False)
+                for row in largest.itertuples()
+            ]
+            if len(largest) < len(strata):
+                rows.append((f"and {len(strata) - len(largest)} smaller strata", None, at, False))
+        rows.append(("All patients", overall, at, True))
+    return rows
+
+
+def plot_forest(result: Result) -> "Figure":
+    """Each contrast within each stratum and overall, with intervals."""
+    ticker = require("matplotlib.ticker", extra="plots", purpose="Plotting")
+    rows, ratio = _forest_rows(result), is_ratio(result.analysis.contrast)
+    figure, (axes,) = blank(8, 0.9 + 0.27 * len(rows))
+    drawn = [row for _, row, _, _ in rows if row is not None and np.isfinite(row.se)]
+    ends = np.array([[row.estimate, row.ci_low, row.ci_high] for row in drawn]).ravel()
+    null = float(ratio) if result.analysis.null is None else result.analysis.null
+    with np.errstate(divide="ignore"):
+        scaled = np.log([*ends, null]).clip(-7, None) if ratio else np.array([*ends, null])
+    low, high = scaled[np.isfinite(scaled)].min(), scaled[np.isfinite(scaled)].max()
+    high = min(high, max(7, low + 1)) if ratio else high
+    limits = np.array([low, high]) + 0.05 * (high - low) * np.array([-1, 1])
+    limits = np.exp(limits) if ratio else limits
+    axes.set(xscale="log" if ratio else "linear", xlim=limits, ylim=(len(rows) - 0.4, -0.6))
+    if ratio:
+        steps = (1, 2, 5) if limits[1] / limits[0] < 300 else (1,)
+        wide = limits[1] / limits[0] > 5
+        axes.xaxis.set_major_locator(
+            ticker.LogLocator(subs=steps) if wide else ticker.MaxNLocator(6)
+        )
+        axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        axes.xaxis.set_minor_locator(ticker.NullLocator())
+    axes.axvline(null, color=GREY, linewidth=0.8, linestyle="--")
+
+    texts = []
+    for line, (_, row, at, overall) in enumerate(rows):
+        if row is None or np.isnan(row.se):
+            texts.append("" if row is None else "too few to estimate")
+            continue
+        span = np.clip([row.ci_low, row.ci_high], *limits)
+        axes.plot(span, [line, line], color=colour(at), linewidth=2.2 if overall else 1.2)
+        axes.plot(
+            row.estimate, line, "D" if overall else "s", color=colour(at), ms=7 if overall else 4
+        )
+        texts.append(f"{display.figure(row.estimate, row.se)} {display.interval_text(row)}")
+    figures = axes.secondary_yaxis("right")
+    for side, labels in ((axes, [row[0] for row in rows]), (figures, texts)):
+        side.set_yticks(range(len(rows)), labels, fontsize=9)
+        side.tick_params(axis="y", length=0)
+        side.spines[["left", "right"]].set_visible(False)
+    for label, (_, row, _, overall) in zip(axes.get_yticklabels(), rows, strict=True):
+        label.set_fontweight("bold" if row is None and overall else "normal")
+    axes.set_xlabel(f"{display.contrast_name(result)} ({display.interval_title(result)})")
+    return figure
+
+
+def plot_survival(result: SurvivalResult) -> "Figure":
+    """Kaplan–Meier curves by arm, without adjustment, above the numbers at risk."""
+    if not isinstance(result, SurvivalResult):
+        raise SpecificationError("Kaplan–Meier curves need the result of a SurvivalAnalysis.")
+    curves, arms = result.kaplan_meier, result.arms.index
+    figure, (axes,) = blank(7.5, 4 + 0.2 * len(arms))
+    axes.set(xlim=(0, 1.02 * curves["time"].max() or 1), ylim=(0, 1.02), ylabel="Event-free share")
+    axes.set_xlabel(literal(result.analysis._outcome_columns()[1][1], 60))
+    ticks = [tick for tick in axes.get_xticks() if 0 <= tick <= curves["time"].max()]
+
+    def below(text: str, x: float, line: int, shift: float = 0, **style: Any) -> None:
+        place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
+        axes.annotate(text, (x, 0), (shift, -50 - 13 * line), fontsize=9, **place, **style)
+
+    below("At risk", 0, 0, -18, ha="right")
+    for at, arm in enumerate(arms):
+        curve = curves[curves["arm"] == arm]
+        times = [0, *curve["time"]]
+        style: dict[str, Any] = {"color": colour(at)}
+        axes.step(times, [1, *curve["survival"]], where="post", label=literal(arm), **style)
+        below(literal(arm, 16), 0, at + 1, -18, ha="right", **style)
+        remaining = np.append(curve["at_risk"], 0)[np.searchsorted(curve["time"], ticks)]
+        for tick, count in zip(ticks, remaining, strict=True):
+            below(str(count), tick, at + 1, ha="center", **style)
+    axes.legend(title=literal(result.analysis.treatment), frameon=False)
+    return figure
+
+
+def has_validation_curves(result: Result) -> bool:
+    """Whether some fit tried more than one λ."""
+    return isinstance(result, AnalysisResult) and len(result.validation_curves) > len(
+        result.lambdas
+    )
+
+
+def plot_validation(result: AnalysisResult) -> "Figure":
+    """A penalized adjuster's validation error against λ, by arm, with each choice marked."""
+    if not has_validation_curves(result):
+        raise SpecificationError("Validation curves need an adjuster that chose λ, as Lasso does.")
+    arms = result.arms.index
+    figure, panels = blank(max(7.5, 2.4 * len(arms)), 3.2, panels=len(arms), sharey=True)
+    strata = list(dict.fromkeys(result.lambdas["stratum"]))
+    lines = {}
+    for arm, axes in zip(arms, panels, strict=True):
+        curves = result.validation_curves[result.validation_curves["arm"] == arm]
+        for _, fit in result.lambdas[result.lambdas["arm"] == arm].iterrows():
+            curve = curves[curves["stratum"] == fit["stratum"]]
+            tint, error = colour(strata.index(fit["stratum"])), curve["error"]
+            (lines[fit["stratum"]],) = axes.plot(curve["lambda"], error, color=tint)
+            if len(strata) == 1:
+                band = error - curve["se"], error + curve["se"]
+                axes.fill_between(curve["lambda"], *band, color=tint, alpha=0.15, linewidth=0)
+            axes.plot(fit["lambda"], error[curve["lambda"] == fit["lambda"]], "o", color=tint)
+        axes.set(xscale="log", xlabel="Penalty λ", title=f"Arm {literal(arm)}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+    panels[0].set_ylabel("Validation mean squared error")
+    if 1 < len(lines) <= _MOST_CURVES:
+        names = ["common to all strata" if name == "all" else literal(name) for name in lines]
+        figure.legend(lines.values(), names, loc="outside lower center", ncols=3, frameon=False)
+    return figure

@@ -1,0 +1,213 @@
+"""The randomization test: replays a trial's own design on its own patients."""
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+
+from trialkit._fields import check_whole
+from trialkit._labels import counted, label_key, listing
+from trialkit.analysis import contrasts, survival
+from trialkit.analysis.adjusters.fixed import Unadjusted
+from trialkit.analysis.display import p_text
+from trialkit.analysis.encoding import Prepared, prepare
+from trialkit.analysis.estimator import unadjusted_moments
+from trialkit.analysis.kinds import AnyAnalysis, check_is_analysis, effects_by_variance
+from trialkit.analysis.means import Analysis, adjuster_of, is_binary, mean_effects
+from trialkit.analysis.strata import advise_on_design
+from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes
+from trialkit.designs.draws import seeded_draws
+from trialkit.designs.engine import allocate, check_is_design
+from trialkit.designs.protocol import Design
+from trialkit.designs.randomize import encode_cohort
+from trialkit.designs.simple import SimpleRandomization
+from trialkit.errors import DataError, SpecificationError, warn
+from trialkit.tables.frames import as_frame
+
+_NUMBERS_PER_BATCH = 1_000_000
+
+
+@attrs.frozen(kw_only=True)
+class RandomizationTest:
+    """The result of `randomization_test`.
+
+    Attributes
+    ----------
+    p_value
+        (1 + b) / (1 + B), where b of the B replays are at least as extreme as the trial.
+    mcse
+        Its Monte Carlo standard error.
+    statistic
+        The trial's studentized statistic; with several contrasts, the most extreme.
+    pooled
+        Replays in which a stratum lacked an arm, and which were analyzed with such strata pooled.
+    undefined
+        Replays that had no statistic, and were counted as extreme.
+    """
+
+    p_value: float
+    mcse: float
+    statistic: float
+    alternative: str
+    replications: int
+    pooled: int
+    undefined: int
+    seed: int
+
+    def __str__(self) -> str:
+        text = (
+            f"Randomization test ({self.alternative}): statistic {self.statistic:.2f}, p "
+            f"{p_text(self.p_value)} with Monte Carlo error {self.mcse:.2g}, from "
+            f"{counted(self.replications, 'replay')} of the design (seed {self.seed})."
+        )
+        if self.pooled:
+            text += f" In {self.pooled:,} of them, strata that lacked an arm were pooled."
+        if self.undefined:
+            text += f" {self.undefined:,} had no statistic, and count as extreme."
+        return text
+
+
+def _arm_codes(design: Design, labels: tuple[Any, ...]) -> Integers:
+    """For each of the design's arms, its code in the analysis."""
+    theirs, ours = [label_key(arm) for arm in design.arms], [label_key(arm) for arm in labels]
+    if sorted(theirs) == sorted(ours):
+        return np.array([ours.index(key) for key in theirs])
+    if len(theirs) == len(ours) and len(set(design.ratio)) == 1:
+        return np.arange(len(ours))  # The design treats its arms alike, so any pairing will do.
+    raise DataError(
+        f"The design's arms are {listing(design.arms)}, but the data's are {listing(labels)}. Give "
+        "the design the data's labels, and keep every randomized patient in the data."
+    )
+
+
+def _under_the_null(analysis: AnyAnalysis, encoded: Encoded) -> Encoded:
+    """The outcomes with the hypothesized effect taken out."""
+    shift = contrasts.null_value(analysis)
+    if not shift:
+        return encoded
+    additive = analysis.contrast == "difference" and analysis.comparisons == "control"
+    if not additive or encoded.time is not None or is_binary(encoded.outcome):
+        raise SpecificationError(
+            "A randomization test can take a non-zero null only as a constant shift of a "
+            "continuous outcome against the control. Leave out null."
+        )
+    return attrs.evolve(encoded, outcome=encoded.outcome - shift * (encoded.arm > 0))
+
+
+def _statistics(analysis: AnyAnalysis, encoded: Encoded, notes: Notes) -> Floats:
+    if isinstance(analysis, Analysis):
+        (effects,) = effects_by_variance(analysis, encoded, [analysis.variance], notes)
+        return effects.estimate / effects.se
+    return survival.logrank_statistics(analysis, survival.arrange(analysis, encoded, notes))
+
+
+def _extremity(statistics: Floats, alternative: str) -> Floats:
+    signed = {"two-sided": np.abs(statistics), "greater": statistics, "less": -statistics}
+    return signed[alternative]
+
+
+def _replayed(analysis: AnyAnalysis, encoded: Encoded, arms: Integers) -> tuple[Floats, Flags]:
+    """Each allocation's statistics, NaN where it has none; and whether it leaves a cell empty."""
+    shape = len(encoded.stratum_labels), len(encoded.arm_labels)
+    width = len(contrasts.pairs_of(shape[1], analysis.comparisons))
+    statistics = np.full((len(arms), width), np.nan)
+    moments = unadjusted_moments(encoded.outcome, arms + encoded.stratum * shape[1], shape)
+    empty = (moments.sizes == 0).any(axis=(1, 2))
+    one_by_one = np.ones(len(arms), dtype=bool)
+    if isinstance(analysis, Analysis) and isinstance(adjuster_of(analysis), Unadjusted):
+        # With nothing to fit, the estimator takes all the ordinary replays at once.
+        one_by_one = (
+            empty | (moments.sizes.sum(axis=1) < 2).any(axis=1) | (encoded.time is not None)
+        )
+        if not one_by_one.all():
+            ordinary = moments.take(~one_by_one)
+            effects = mean_effects(analysis, ordinary, encoded.arm_labels, analysis.variance)
+            statistics[~one_by_one] = effects.estimate / effects.se
+    for at in np.flatnonzero(one_by_one):
+        try:
+            statistics[at] = _statistics(analysis, attrs.evolve(encoded, arm=arms[at]), Notes())
+        except DataError:
+            continue
+    return statistics, empty
+
+
+def _check_order(prepared: Prepared, notes: Notes) -> None:
+    """Catch a table that was sorted after enrollment, where that shows."""
+    arm, outcome = prepared.arm, prepared.encoded.outcome
+    steps = np.diff(outcome)
+    by_arm = np.count_nonzero(np.diff(arm)) == arm.max()
+    by_outcome = np.count_nonzero(steps) > 5 and ((steps >= 0).all() or (steps <= 0).all())
+    if len(arm) >= 30 and (by_arm or by_outcome):
+        notes.warnings.append(
+            f"The rows are sorted by {'arm' if by_arm else 'outcome'}. The test replays the design "
+            "in the order of the rows, so put them in order of enrollment."
+        )
+
+
+def randomization_test(
+    design: Design, analysis: AnyAnalysis, data: Any, *, replications: int = 10_000, seed: int
+) -> RandomizationTest:
+    """Test that the arm makes no difference to any patient, by replaying the allocation.
+
+    The statistic is the analysis's estimate over its standard error, or the log-rank z. With
+    several contrasts it is the most extreme of them. The sides are the analysis's `alternative`.
+
+    A replay in which a stratum lacks an arm is analyzed as by `sparse_strata="pool"`. One that
+    still has no statistic counts as extreme. No replay is discarded, so the test stays exact.
+
+    Parameters
+    ----------
+    design
+        The design that allocated the patients.
+    analysis
+        Any analysis. A non-zero `null` is tested as a constant shift of a continuous outcome.
+    data
+        Every randomized patient in order of enrollment, including those with no outcome. From a
+        ledger, use `ledger.design` and `ledger.join(outcomes)`.
+    replications, seed
+        The number of replays, and their seed.
+    """
+    check_is_design(design)
+    check_is_analysis(analysis)
+    check_whole("replications", replications, least=1)
+    check_whole("seed", seed, least=0)
+    frame = as_frame(data)
+    notes = Notes()
+    prepared = prepare(analysis, frame, notes)
+    advise_on_design(design, prepared.strata, prepared.covariates, notes)
+    if not isinstance(design, SimpleRandomization):
+        _check_order(prepared, notes)
+    codes = _arm_codes(design, prepared.encoded.arm_labels)
+    cohort = encode_cohort(frame, design.factors, design.covariates)
+    encoded = _under_the_null(analysis, prepared.encoded)
+    observed = _statistics(analysis, encoded, notes)
+    extremity = _extremity(observed, analysis.alternative)
+    for message in notes.warnings:
+        warn(message)
+
+    pooling = attrs.evolve(analysis, sparse_strata="pool")
+    per_replay = max(len(frame), encoded.sizes().size * len(codes) ** 2)
+    batch = max(1, _NUMBERS_PER_BATCH // per_replay)
+    # Allocations that tie with the trial's must count, whatever the rounding.
+    threshold = extremity.max() - 1e-9 * max(1, abs(extremity.max()))
+    extreme = pooled = undefined = 0
+    for first in range(0, replications, batch):
+        replays = range(first, min(first + batch, replications))
+        arms = allocate(design, cohort, seeded_draws(seed, replays), len(replays))
+        statistics, empty = _replayed(pooling, encoded, codes[arms.T[prepared.analyzed]].T)
+        replayed = _extremity(statistics, analysis.alternative).max(axis=1)
+        extreme += int((~(replayed < threshold)).sum())
+        undefined += int(np.isnan(replayed).sum())
+        pooled += int((empty & ~np.isnan(replayed)).sum())
+    p_value = (1 + extreme) / (1 + replications)
+    return RandomizationTest(
+        p_value=p_value,
+        mcse=math.sqrt(p_value * (1 - p_value) / replications),
+        statistic=float(observed[extremity.argmax()]),
+        alternative=analysis.alternative,
+        replications=replications,
+        pooled=pooled,
+        undefined=undefined,
+        seed=seed,
+    )

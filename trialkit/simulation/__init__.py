@@ -1,0 +1,1 @@
+"""Trials simulated from a population, to judge designs and analyses."""

@@ -1,0 +1,194 @@
+"""`simulate`: crosses populations, sizes, designs and analyses, and runs them in batches."""
+
+import itertools
+import os
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import joblib
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from trialkit._fields import as_tuple, check_choice, check_distinct, check_whole
+from trialkit.analysis.adjusters.protocol import ADJUSTERS
+from trialkit.analysis.kinds import AnyAnalysis, check_is_analysis, variance_of
+from trialkit.analysis.means import Analysis, adjuster_of
+from trialkit.analysis.variance import VARIANCES
+from trialkit.designs.engine import check_is_design
+from trialkit.designs.registry import DESIGNS
+from trialkit.errors import SpecificationError
+from trialkit.simulation.checkpoint import Checkpoint
+from trialkit.simulation.population import as_population, sample
+from trialkit.simulation.scenario import Batch, Scenario, make_scenario
+from trialkit.simulation.summary import Simulation, tabulate
+from trialkit.simulation.truth import estimand, true_effects
+
+_LARGEST_BATCH = 250
+_NUMBERS_PER_BATCH = 15_000_000
+
+
+def named(role: str, given: Any, name_of: Callable[[Any], str]) -> dict[str, Any]:
+    """One item, a list or a dictionary, as a dictionary by name."""
+    if isinstance(given, Mapping):
+        items = {str(name): item for name, item in given.items()}
+    else:
+        listed = list(given) if isinstance(given, list | tuple) else [given]
+        names = [name_of(item) for item in listed]
+        items = {
+            name if names.count(name) == 1 else f"{name} {names[: at + 1].count(name)}": item
+            for at, (name, item) in enumerate(zip(names, listed, strict=True))
+        }
+    if not items:
+        raise SpecificationError(f"{role} is empty. Give at least one.")
+    return items
+
+
+def named_designs(designs: Any) -> dict[str, Any]:
+    items = named("designs", designs, lambda it: DESIGNS.name_of(it) or type(it).__name__)
+    for design in items.values():
+        check_is_design(design)
+    return items
+
+
+def _analysis_name(analysis: AnyAnalysis) -> str:
+    check_is_analysis(analysis)
+    if not isinstance(analysis, Analysis):
+        return "adjusted log-rank" if analysis.covariates else "log-rank"
+    adjuster = adjuster_of(analysis)
+    name = ADJUSTERS.name_of(adjuster) or type(adjuster).__name__
+    name = "unadjusted" if name == "none" else name
+    return f"{name} by stratum" if getattr(adjuster, "by_stratum", False) else name
+
+
+def _variances(analysis: AnyAnalysis, wanted: tuple[str, ...]) -> tuple[str, ...]:
+    check_is_analysis(analysis)
+    return wanted if wanted and isinstance(analysis, Analysis) else (variance_of(analysis),)
+
+
+def _batches(scenario: Scenario, replications: int) -> list[range]:
+    """Batches large enough to allocate quickly, and small enough to hold in memory."""
+    columns = sample(scenario.population, scenario.size, scenario.generator(0))
+    numbers = sum(values.size for values in columns.values()) + 10 * scenario.size
+    size = max(1, min(_LARGEST_BATCH, _NUMBERS_PER_BATCH // numbers))
+    return [range(at, min(at + size, replications)) for at in range(0, replications, size)]
+
+
+def _run(key: tuple[int, range], scenario: Scenario) -> tuple[tuple[int, range], Batch]:
+    return key, scenario.run(key[1])
+
+
+def _run_all(
+    scenarios: Sequence[Scenario],
+    replications: int,
+    workers: int | None,
+    folder: Path | None,
+    progress: bool,
+) -> list[list[Batch]]:
+    checkpoints = [Checkpoint.of(folder, scenario) for scenario in scenarios] if folder else []
+    ranges = [_batches(scenario, replications) for scenario in scenarios]
+    keys = [(number, part) for number, parts in enumerate(ranges) for part in parts]
+    saved = {key: checkpoints[key[0]].load(key[1]) for key in keys} if folder else {}
+    done = {key: batch for key, batch in saved.items() if batch}
+    tasks = [joblib.delayed(_run)(key, scenarios[key[0]]) for key in keys if key not in done]
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), disable=not progress) as bar:
+        finished = sum(len(part) for _, part in done)
+        task = bar.add_task("Simulating", total=replications * len(scenarios), completed=finished)
+        parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
+        for (number, part), batch in parallel(tasks) if tasks else ():
+            done[number, part] = batch
+            if folder:
+                checkpoints[number].save(part, batch)
+            bar.advance(task, len(part))
+    return [[done[number, part] for part in parts] for number, parts in enumerate(ranges)]
+
+
+def simulate(
+    populations: Any,
+    sizes: int | Sequence[int],
+    designs: Any,
+    analyses: Any,
+    *,
+    replications: int = 1000,
+    seed: int,
+    variances: Sequence[str] = (),
+    empty_cells: str = "keep",
+    workers: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Simulation:
+    """Simulate every combination of populations, sizes, designs and analyses.
+
+    Parameters
+    ----------
+    populations, designs, analyses
+        Each is one item, a list, or a dictionary by name. A population is a `Population` or its
+        function. An analysis's `control` is by default the design's first arm.
+    sizes
+        Numbers of patients.
+    replications
+        Trials per combination. Asking for more leaves the earlier ones unchanged.
+    seed
+        Results depend on this alone, and not on `workers` or on what else is in the study.
+    variances
+        Variances to report from each fit, in place of each `Analysis`'s own.
+    empty_cells
+        If a stratum lacks an arm, "keep" the trial, so that the analysis fails or pools as it
+        would in life, or "redraw" it.
+    workers
+        Processes to use; -1 for all cores. By default one, or what `joblib.parallel_config` sets.
+    checkpoint
+        A folder for finished batches. The same call then resumes where it was interrupted.
+    progress
+        Whether to show a progress bar. By default, only on a terminal.
+
+    Examples
+    --------
+    >>> import trialkit as tk
+    >>> analysis = tk.Analysis(outcome="y", treatment="arm", strata=["x1"], covariates=["x2"])
+    >>> design = tk.StratifiedBlock(factors=["x1"])
+    >>> study = tk.simulate(tk.paper_population(1), 200, design, analysis, replications=20, seed=1)
+    >>> len(study.replications), len(study.summary)
+    (20, 1)
+    """
+    check_whole("replications", replications, least=2)
+    check_whole("seed", seed, least=0)
+    check_choice("empty_cells", empty_cells, ("keep", "redraw"))
+    if workers not in (None, -1):
+        check_whole("workers", workers, least=1)
+    for variance in as_tuple(variances):
+        check_choice("variance", variance, VARIANCES)
+    for size in as_tuple(sizes) or [None]:
+        check_whole("sizes", size, least=4)
+    check_distinct("sizes", as_tuple(sizes))
+    check_distinct("variances", as_tuple(variances))
+    populations = named("populations", populations, lambda _: "population")
+    designs, analyses = named_designs(designs), named("analyses", analyses, _analysis_name)
+    planned = [(each, _variances(each, as_tuple(variances))) for each in analyses.values()]
+
+    cells = list(itertools.product(populations, as_tuple(sizes), designs))
+    scenarios = [
+        make_scenario(
+            as_population(populations[population]),
+            size,
+            designs[design],
+            planned,
+            seed=seed,
+            redraw=empty_cells == "redraw",
+        )
+        for population, size, design in cells
+    ]
+    known: dict[object, Any] = {}
+    truths = []
+    for (population, _, _), scenario in zip(cells, scenarios, strict=True):
+        keys = [(population, estimand(scenario, plan)) for plan in scenario.plans]
+        for key, plan in zip(keys, scenario.plans, strict=True):
+            if key not in known:
+                known[key] = true_effects(scenario, plan)
+        truths.append([known[key] for key in keys])
+    shown = sys.stderr.isatty() if progress is None else progress
+    folder = None if checkpoint is None else Path(checkpoint)
+    batches = _run_all(scenarios, replications, workers, folder, shown)
+    return tabulate(cells, list(analyses), scenarios, truths, batches)

@@ -1,0 +1,145 @@
+"""The sample size for a target power, found by simulation."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from trialkit._fields import check_whole, is_number, refuse
+from trialkit.analysis.contrasts import null_value
+from trialkit.analysis.kinds import AnyAnalysis, check_is_analysis, without_adjustment
+from trialkit.analysis.specification import is_ratio
+from trialkit.designs.engine import check_is_design
+from trialkit.designs.protocol import Design, virtual_arms
+from trialkit.errors import SpecificationError, TrialkitWarning, warn
+from trialkit.simulation.engine import simulate
+
+_LARGEST = 200_000
+_PILOT_SIZE, _PILOT_REPLICATIONS = 400, 50
+_MOST_ROUNDS = 10
+
+
+def _first_guess(pilot: pd.DataFrame, analysis: AnyAnalysis, needed: float) -> float:
+    """The size at which the weakest contrast would be `needed` standard errors from the null."""
+    good = pilot[pilot["failure"] == ""]
+    if good.empty:
+        raise SpecificationError(
+            f"No trial of {_PILOT_SIZE} patients could be analyzed: {pilot['failure'].iloc[0]}"
+        )
+    truth, se = good["truth"], good["se"]
+    if is_ratio(analysis.contrast):
+        truth, se = truth.map(math.log), se / good["estimate"]
+    signal = ((truth - null_value(analysis)) / se).groupby(good["comparison"]).median()
+    towards = {"two-sided": signal.abs(), "greater": signal, "less": -signal}
+    weakest = float(towards[analysis.alternative].min())
+    return _PILOT_SIZE * (needed / weakest) ** 2 if weakest > 0 else math.inf
+
+
+def _search(
+    run: Callable[[int, int], pd.DataFrame],
+    analysis: AnyAnalysis,
+    power: float,
+    replications: int,
+    step: int,
+) -> dict[str, Any]:
+    """Move along the normal power curve, within the sizes already found too small and too large."""
+    sides = 2 if analysis.alternative == "two-sided" else 1
+    critical = float(special.ndtri(1 - (1 - analysis.confidence) / sides))
+    needed = critical + float(special.ndtri(power))
+    guess = _first_guess(run(_PILOT_SIZE, _PILOT_REPLICATIONS), analysis, needed)
+    error = math.sqrt(power * (1 - power) / replications)
+    tried: dict[int, tuple[float, int]] = {}
+    for _ in range(_MOST_ROUNDS):
+        if guess > _LARGEST:
+            raise SpecificationError(
+                f"No trial of up to {_LARGEST:,} patients reaches power {power}. Check that the "
+                "population's effect differs from the null, in the direction of the alternative."
+            )
+        low = max((size for size in tried if tried[size][0] < power), default=step)
+        high = min((size for size in tried if tried[size][0] >= power), default=2 * _LARGEST)
+        if high - low <= step:
+            break
+        size = min(max(step * math.ceil(guess / step), low + step), high - step)
+        rows = run(size, replications)
+        found = float(rows.groupby("comparison")["rejected"].mean().min())
+        tried[size] = found, rows.loc[rows["failure"] != "", "replication"].nunique()
+        if power <= found <= power + error:
+            break
+        reached = critical + float(special.ndtri(np.clip(found, 0.001, 0.999)))
+        aim = critical + float(special.ndtri(min(power + error / 2, 0.9999)))
+        guess = size * (aim / max(reached, aim / 2)) ** 2
+    enough = [size for size in tried if tried[size][0] >= power]
+    size = min(enough) if enough else max(tried)
+    if not enough:
+        warn(f"The search ended at {size:,} patients with power only {tried[size][0]:.3f}.")
+    density = math.exp(-(special.ndtri(power) ** 2) / 2) / math.sqrt(2 * math.pi)
+    return {
+        "n": size,
+        "n_mcse": 2 * size * error / (density * needed),
+        "power": tried[size][0],
+        "power_mcse": error,
+        "failed": tried[size][1],
+    }
+
+
+def sample_size(
+    population: Any,
+    design: Design,
+    analysis: AnyAnalysis,
+    *,
+    power: float = 0.8,
+    replications: int = 2000,
+    seed: int,
+    workers: int | None = None,
+) -> pd.DataFrame:
+    """How many patients give a target power, with and without covariate adjustment.
+
+    The test is the analysis's own, at the level 1 − `confidence`. With several comparisons, each
+    must reach the power. A trial whose analysis fails counts as not rejecting.
+
+    Parameters
+    ----------
+    population, design, analysis, seed, workers
+        As for `simulate`, but one of each.
+    power
+        The target.
+    replications
+        Trials at each size that is tried.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The rows "adjusted" (if there are covariates) and "unadjusted", with the total `n` and the
+        `power` simulated there, their Monte Carlo errors, and the number of trials that `failed`.
+    """
+    check_is_design(design)
+    check_is_analysis(analysis)
+    check_whole("replications", replications, least=100)
+    if not is_number(power) or not 0.5 <= power < 1:
+        raise refuse("power", "at least 0.5 and below 1", power)
+
+    def search(version: AnyAnalysis) -> dict[str, Any]:
+        def run(size: int, count: int) -> pd.DataFrame:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", TrialkitWarning)  # Failures are in the table.
+                study = simulate(
+                    [population],
+                    size,
+                    design,
+                    version,
+                    replications=count,
+                    seed=seed,
+                    workers=workers,
+                )
+            return study.replications
+
+        return _search(run, version, power, replications, len(virtual_arms(design)))
+
+    versions = {"adjusted": analysis} if analysis.covariates else {}
+    versions["unadjusted"] = without_adjustment(analysis)
+    index = pd.Index(list(versions), name="analysis")
+    return pd.DataFrame(map(search, versions.values()), index=index)

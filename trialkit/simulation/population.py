@@ -1,0 +1,109 @@
+"""A population: a source of patients, each with an outcome under every arm."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trialkit import _fields
+from trialkit._labels import Label, label_key, listing, quoted
+from trialkit.analysis.trial import Integers
+from trialkit.designs.protocol import Design
+from trialkit.errors import SpecificationError
+
+Columns = dict[str, Any]
+
+
+@attrs.frozen
+class Population:
+    """A source of simulated patients.
+
+    Parameters
+    ----------
+    draw
+        `draw(n, rng)` returns a dictionary of columns for n patients, using only the NumPy
+        generator `rng`. A baseline column has shape (n,). An outcome has shape (n, arms): the
+        value that each patient would have under each arm.
+    means
+        The outcome's true mean under each arm. If it is not given, or the analysis involves time,
+        the true effect is worked out from 500,000 patients.
+    arms
+        Labels for the outcomes' columns. Without them, the columns follow the design's arms.
+
+    Examples
+    --------
+    >>> import numpy as np, trialkit as tk
+    >>> def draw(n, rng):
+    ...     age = rng.normal(60, 10, n)
+    ...     y = 0.1 * age + rng.normal(size=n)
+    ...     return {"age": age, "y": np.column_stack([y, y + 0.5])}
+    >>> tk.Population(draw, means=[6, 6.5]).patients(3, seed=1).shape
+    (3, 1)
+    """
+
+    draw: Callable[[int, np.random.Generator], Mapping[str, Any]] = attrs.field(
+        validator=_fields.satisfies("a function of (n, rng)", callable)
+    )
+    means: tuple[float, ...] = attrs.field(
+        default=(), kw_only=True, converter=_fields.as_tuple, validator=_fields.each(_fields.finite)
+    )
+    arms: tuple[Label, ...] = attrs.field(default=(), kw_only=True, converter=_fields.as_tuple)
+
+    def patients(self, size: int, *, seed: int) -> pd.DataFrame:
+        """The baseline columns of `size` patients."""
+        _fields.check_whole("size", size, least=1)
+        _fields.check_whole("seed", seed, least=0)
+        return baseline(sample(self, size, np.random.default_rng(seed)))
+
+
+def as_population(value: Any) -> Population:
+    return value if isinstance(value, Population) else Population(value)
+
+
+def sample(population: Population, size: int, generator: np.random.Generator) -> Columns:
+    """One draw, with every column as an array of the right length."""
+    drawn = population.draw(size, generator)
+    if not isinstance(drawn, Mapping):
+        raise SpecificationError(
+            f"A population's function must return a dictionary of columns, not a "
+            f"{type(drawn).__name__}. For a frame, return {{**frame, 'y': outcomes}}."
+        )
+    columns = {}
+    for name, values in drawn.items():
+        if not isinstance(values, np.ndarray):
+            is_categorical = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
+            values = pd.Categorical(values) if is_categorical else np.asarray(values)
+        if values.ndim not in (1, 2) or len(values) != size:
+            raise SpecificationError(
+                f"The population's column {quoted(name)} has shape {values.shape} for {size} "
+                "patients. It must be (n,), or (n, arms) for an outcome."
+            )
+        columns[name] = values
+    return columns
+
+
+def baseline(columns: Columns) -> pd.DataFrame:
+    return pd.DataFrame({name: values for name, values in columns.items() if values.ndim == 1})
+
+
+def outcome_places(population: Population, design: Design, columns: Columns) -> Integers:
+    """For each of the design's arms, its column among the potential outcomes."""
+    widths = {values.shape[1] for values in columns.values() if values.ndim == 2}
+    widths |= {len(given) for given in (population.means, population.arms) if given}
+    if len(widths) != 1:
+        raise SpecificationError(
+            "The population needs an outcome of shape (n, arms), and its outcomes, means and arms "
+            "must agree on the number of arms."
+        )
+    theirs = [label_key(arm) for arm in population.arms]
+    ours = [label_key(arm) for arm in design.arms]
+    if set(ours) <= set(theirs):
+        return np.array([theirs.index(arm) for arm in ours])
+    if widths == {len(ours)} and not set(ours) & set(theirs):
+        return np.arange(len(ours))
+    raise SpecificationError(
+        f"The design has the arms {listing(design.arms)}, but the population has "
+        f"{listing(population.arms) or widths.pop()}. Give the design the population's arms."
+    )
