@@ -5,6 +5,7 @@ process. The exit code is 1 if four times the cells take more than six times the
 """
 
 import argparse
+import importlib
 import multiprocessing
 import sys
 import tempfile
@@ -42,27 +43,23 @@ def seconds(read, path):
     return time.process_time() - start
 
 
-def peak_bytes(path):
-    """The peak of the whole process where the system tells it, or else of Python's own memory."""
+def measure(path):
+    """The seconds and the peak bytes of one reading."""
+    for library in ("pyarrow.parquet", "python_calamine"):
+        importlib.import_module(library)
     status = Path("/proc/self/status")
     if not status.exists():
+        # Only Python's own memory can be seen here, and watching it slows the reading.
+        taken = seconds(read_table, path)
         tracemalloc.start()
         read_table(path)
-        return tracemalloc.get_traced_memory()[1]
+        return taken, tracemalloc.get_traced_memory()[1]
 
     def high_water():
         return 1024 * int(status.read_text().partition("VmHWM:")[2].split()[0])
 
     before = high_water()
-    read_table(path)
-    return high_water() - before
-
-
-def measure(path):
-    """The memory of a first reading, and the time of a second, which has nothing to import."""
-    memory = peak_bytes(path)
-    tracemalloc.stop()
-    return seconds(read_table, path), memory
+    return seconds(read_table, path), high_water() - before
 
 
 def refuse(path):

@@ -30,7 +30,8 @@ def test_ansi_is_read_with_a_warning_that_shows_the_result(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("site", "encoding"), [("Москва", "cp1251"), ("Białystok", "cp1250"), ("哈尔滨", "gbk")]
+    ("site", "encoding"),
+    [("Москва", "cp1251"), ("Białystok", "cp1250"), ("哈尔滨", "gbk"), ("サイト", "cp932")],
 )
 def test_another_code_page_must_be_named(tmp_path, site, encoding):
     path = tmp_path / "data.csv"

@@ -275,6 +275,12 @@ def _natural_order(level: object) -> list[str]:
     ]
 
 
+def _rounded(mean: float | None) -> str:
+    if mean is None:
+        return "-"
+    return f"{mean:,.0f}" if abs(mean) >= 1000 else f"{mean:#.4g}"
+
+
 def _balance_text(summary: dict[str, Any]) -> str:
     from rich.cells import cell_len
 
@@ -287,8 +293,7 @@ def _balance_text(summary: dict[str, Any]) -> str:
             others = counted(len(rest), "other level")
             rows.append([f"{factor}: {others}", *map(sum, zip(*rest, strict=True))])
     for entry in summary["covariates"]:
-        means = ("-" if mean is None else f"{mean:.5g}" for mean in entry["means"])
-        rows.append([f"{entry['covariate']}: mean", *means])
+        rows.append([f"{entry['covariate']}: mean", *map(_rounded, entry["means"])])
     cells = [
         [f"{cell:,}" if isinstance(cell, int) else printable(cell) for cell in row] for row in rows
     ]

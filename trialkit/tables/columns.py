@@ -173,7 +173,8 @@ def _plain_numbers(
             return None
         proven = mark
     cells = column.replace(",", ".").replace("NA", "").split(SEPARATOR)
-    return number_array(np.array([cell or "nan" for cell in cells], dtype=float)), proven
+    values = np.fromiter(map(float, [cell or "nan" for cell in cells]), float, len(cells))
+    return number_array(values), proven
 
 
 def _texts(cells: list[str], style: _Style) -> dict[str, str | None]:

@@ -24,8 +24,8 @@ _MARKS = {
 _WESTERN = "cp1252"
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")
-# Where Windows-1252 has these signs, other code pages have letters.
-_SIGN_IN_WORD = re.compile(r"[A-Za-z][\xa1-\xac\xaf\xb3\xb6\xb8\xb9\xbc-\xbf]+[a-z]")
+# Where Windows-1252 has these signs, other code pages have letters or parts of them.
+_SIGN_IN_WORD = re.compile(r"[A-Za-z][\xa1-\xac\xaf\xb3\xb6\xb8\xb9\xbc-\xbf]+[a-z]|ƒ")
 _ASCII_WORD_BREAK = re.compile(r"[\x00-\x2f\x3a-\x40]")
 
 

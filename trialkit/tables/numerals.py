@@ -56,6 +56,8 @@ def parse_numeral(text: str) -> Numeral | None:
     """How `text` reads as a number, or None if it is not one."""
     if not text.isascii():
         text = text.translate(_TO_ASCII)
+    elif text.isdigit():
+        return Numeral(text, text)
     point, comma = (
         text.translate(_TO_PYTHON[mark]) if _GRAMMARS[mark].fullmatch(text) else None
         for mark in ".,"
