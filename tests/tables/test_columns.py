@@ -86,6 +86,15 @@ def test_signs_that_disagree_do_not_settle_the_mark(read, text):
         read(text)
 
 
+def test_one_slip_does_not_turn_decimals_into_thousands(read):
+    within = table(["123.456", "234.567", '"212,5"'], ",")
+    assert read(within)["x"] == ["123.456", "234.567", "212,5"]
+    beside = "x\ty\n" + "1.234\t2\n" * 20 + "1.234\t2,5\n"
+    for text in (within.replace(",", "\t").replace("212\t5", "212,5"), beside):
+        with pytest.raises(DataError, match="could be"):
+            read(text)
+
+
 def test_two_marks_in_one_file_give_a_warning(read):
     text = 'x,y\n1.5,"1,2"\n'
     with pytest.warns(tk.TrialkitWarning, match="'y' was read with decimal commas"):

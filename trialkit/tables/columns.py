@@ -9,10 +9,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trialkit._labels import listing, quoted
+from trialkit._labels import listing, printable, quoted
 from trialkit.errors import DataError, warn
 from trialkit.tables.cells import DATE, NUMBER, QUOTED, SEPARATOR, Grid, means_missing, shown
-from trialkit.tables.numerals import is_code, parse_numeral
+from trialkit.tables.numerals import OTHER_MARK, is_code, parse_numeral
 from trialkit.tables.options import Options
 from trialkit.tables.writer import unguard
 
@@ -30,6 +30,7 @@ _NATIVE = re.compile(rf"(?:(?:{NUMBER}[^\0]++)?+\0)*+")
 _SPREADSHEET_ERROR = re.compile(
     r"(#(?:DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|FORMULA NOT CALCULATED))\0"
 )
+_FEW_ROWS = 10
 _TRUTH = {"true": True, "false": False}
 
 
@@ -60,6 +61,7 @@ def typed_frame(
     as_text = options.columns_in("text", grid.names)
     values: dict[str, Any] = {}
     proofs: dict[str, list[str]] = {}
+    marks_in_use = set()
     undecided = []
     for name, column in zip(grid.names, grid.columns, strict=True):
         try:
@@ -69,14 +71,18 @@ def typed_frame(
             undecided.append((name, column, doubt.cell))
         if mark:
             proofs.setdefault(mark, []).append(name)
+            # A lone mark in a long column may be a slip, which should not settle other columns.
+            if column.count(mark) > 1 or len(grid.row_numbers) < _FEW_ROWS:
+                marks_in_use.add(mark)
     for name, column, cell in undecided:
-        mark = _mark_from_elsewhere(cell, set(proofs), delimiter)
+        mark = _mark_from_elsewhere(cell, marks_in_use, delimiter)
         if mark is None:
             row = grid.row_numbers[column.split(SEPARATOR).index(cell)]
             raise DataError(
                 f"In column {quoted(name)} of {source}, {quoted(shown(cell))} (row {row}) could be "
                 f"{_both_readings(shown(cell))}, and the file does not show which. Give the "
-                f'decimal mark with decimal="." or decimal=",", or pass text=["{name}"].'
+                f'decimal mark with decimal="." or decimal=",", or pass '
+                f'text=["{printable(name)}"].'
             )
         values[name], _ = _convert(column, style, mark, as_text=False)
     _warn_of_errors(grid, source)
@@ -230,15 +236,19 @@ def _spell_numbers(
             votes[numeral.proves] += counts[cell]
     proven = max(".,", key=votes.__getitem__) if votes and not decimal else None
     ambiguous = [cell for cell, numeral in numerals.items() if numeral.ambiguous]
-    if ambiguous and not (decimal or proven):
-        raise _UndecidedError(ambiguous[0])
     mark = decimal or proven or "."
+    grouped = {cell for cell in ambiguous if mark not in shown(cell)}
+    # One slip of 2,5 must not turn a column of 1.234 into thousands, as one 1.234,5 may.
+    outvoted = sum(counts[cell] for cell in grouped) > votes[mark] and not any(
+        numeral.proves == mark and OTHER_MARK[mark] in cell for cell, numeral in numerals.items()
+    )
+    if ambiguous and not decimal and (outvoted or not proven):
+        raise _UndecidedError(ambiguous[0])
     for cell, numeral in numerals.items():
         if spelling := numeral.under(mark):
             spellings[cell] = spelling
         elif mark == ",":
             spellings[cell] = f"{shown(cell)} (among decimal commas)"
-    grouped = {cell for cell in ambiguous if mark not in shown(cell)}
     if grouped and not style.decimal and (len(votes) > 1 or _far_above(grouped, spellings)):
         for cell in grouped:
             spellings[cell] = (

@@ -5,7 +5,7 @@ import re
 import attrs
 
 _SPACERS = " \u00a0\u2009\u202f'\u2019"
-_OTHER_MARK = {".": ",", ",": "."}
+OTHER_MARK = {".": ",", ",": "."}
 _INFINITY = re.compile(r"[-+]?inf(?:inity)?", re.IGNORECASE)
 # The typographic minus, and the full-width forms of an East Asian keyboard.
 _TO_ASCII = {0x2212: "-"} | {0xFEE0 + ord(sign): sign for sign in "0123456789+-.,"}
@@ -14,7 +14,7 @@ _CODE = re.compile(r"[-+]?(?:0[0-9]|[0-9]{16,}$)")
 
 
 def _grammar(decimal: str) -> re.Pattern[str]:
-    point, other = re.escape(decimal), _OTHER_MARK[decimal]
+    point, other = re.escape(decimal), OTHER_MARK[decimal]
     grouped = rf"[1-9]\d{{0,2}}(?P<gap>[{other}{_SPACERS}])\d{{3}}(?:(?P=gap)\d{{3}})*"
     if decimal == ".":
         grouped += r"|[1-9]\d?(?:,\d\d)+,\d{3}"  # lakhs and crores
@@ -22,9 +22,9 @@ def _grammar(decimal: str) -> re.Pattern[str]:
     return re.compile(rf"[-+]?(?:{plain}|(?:{grouped})(?:{point}\d*)?)", re.ASCII)
 
 
-_GRAMMARS = {decimal: _grammar(decimal) for decimal in _OTHER_MARK}
+_GRAMMARS = {decimal: _grammar(decimal) for decimal in OTHER_MARK}
 _TO_PYTHON = {
-    decimal: str.maketrans(decimal, ".", other + _SPACERS) for decimal, other in _OTHER_MARK.items()
+    decimal: str.maketrans(decimal, ".", other + _SPACERS) for decimal, other in OTHER_MARK.items()
 }
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from trialkit._extras import require
-from trialkit._labels import label_key, label_text, listing, quoted, suggestion
+from trialkit._labels import label_key, label_text, listing, printable, quoted, suggestion
 from trialkit.errors import FileError, warn
 from trialkit.tables import xlsx
 from trialkit.tables.cells import DATE, NUMBER, Grid, Row, untagged
@@ -78,7 +78,7 @@ def _only_table(names: list[str], extent: Callable[[str], tuple[int, int]], path
     if len(tables) > 1:
         raise FileError(
             f"{path} has data in the sheets {listing(tables)}. "
-            f'Choose one, as in sheet="{tables[0]}".'
+            f'Choose one, as in sheet="{printable(tables[0])}".'
         )
     return tables[0]
 
