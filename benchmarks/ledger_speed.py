@@ -1,8 +1,11 @@
 """How the cost of enrolling and verifying grows with the trial.
 
 python benchmarks/ledger_speed.py [PATIENTS]
+
+The exit code is 1 if a late patient costs more than twice an early one, or verify is not linear.
 """
 
+import os
 import random
 import statistics
 import subprocess
@@ -70,16 +73,22 @@ def measure(folder, design_class, levels, patients):
         f"  open and enroll: {early * 1000:.1f} ms at patient 100, "
         f"{late * 1000:.1f} ms at {patients:,}; ratio {late / early:.2f}"
     )
+    before = sum(os.times()[2:4])
     runs = [seconds(run_command, large, f"R-{turn}", someone(levels)) for turn in range(7)]
-    print(f"  trialkit enroll, whole process: {statistics.median(runs):.2f} s")
+    print(
+        f"  trialkit enroll, whole process: {statistics.median(runs):.2f} s, "
+        f"{(sum(os.times()[2:4]) - before) / len(runs):.2f} s of it on a processor"
+    )
     turns = [[seconds(verify, path) for path in (tenth, large)] for _ in range(3)]
     short, long = map(min, zip(*turns, strict=True))
     print(f"  verify: {long:.1f} s; ten times the patients take {long / short:.1f} times as long")
+    return late / early <= 2 and long / short <= 15
 
 
 if __name__ == "__main__":
+    patients, met = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000, []
     for name, (design_class, levels) in TRIALS.items():
         print(name)
         with tempfile.TemporaryDirectory() as folder:
-            patients = int(sys.argv[1]) if len(sys.argv) > 1 else 20_000
-            measure(Path(folder), design_class, levels, patients)
+            met.append(measure(Path(folder), design_class, levels, patients))
+    sys.exit(not all(met))

@@ -60,7 +60,8 @@ def test_enrolling_shows_the_arm_and_marks_a_repeat(cli, start):
 
 def test_a_blinded_trial_prints_an_arm_only_for_a_reason(cli, start):
     printed = list(start(SPEC.replace("false", "true"))[1:])
-    for command in ("status", "status 007", "export", "export --format json", "audit", "verify"):
+    as_json = [f"{verb} --format json" for verb in ("status", "export", "audit")]
+    for command in ["status", "status 007", "export", "audit", "verify", *as_json]:
         verb, *rest = command.split()
         printed.append(cli(verb, "trial.db", *rest))
     for each in printed:

@@ -180,11 +180,7 @@ def test_no_ordinary_output_helps_to_foretell_an_arm(create):
 
 def test_a_blinded_trial_ties_no_arm_to_a_patient_or_a_count(create):
     ledger = create(BLINDED, blinded=True)
-    shown = (
-        ordinary_outputs(ledger)
-        .replace("('verum', 'placebo')", "")
-        .replace("['verum', 'placebo']", "")
-    )
+    shown = ordinary_outputs(ledger)
     assert "verum" not in shown
     assert "placebo" not in shown
     assert {count.by_arm for count in ledger.status().counts} == {None}

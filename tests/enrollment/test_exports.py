@@ -91,6 +91,14 @@ def test_an_outcome_column_never_passes_for_the_ledgers(ledger):
     assert joined["arm"].tolist() == ledger.to_frame()["arm"].tolist()
 
 
+def test_numbers_in_the_outcomes_are_compared_with_the_numbers_behind_the_bands(ledger):
+    outcomes = pd.DataFrame({"patient_id": ["007", "P-2", "P-3"], "age": [67, 50.5, 70]})
+    with pytest.warns(tk.TrialkitWarning, match="For the numbers, use 'age_value'"):
+        assert "age_outcomes" not in ledger.join(outcomes)
+    with pytest.warns(tk.TrialkitWarning, match=r"differs .* 1 patient \('P-3'\)"):
+        assert ledger.join(outcomes.replace(70, 71))["age_outcomes"][2] == 71
+
+
 @pytest.mark.parametrize(
     ("ids", "message"),
     [

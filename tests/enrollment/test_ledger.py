@@ -54,6 +54,7 @@ def test_files_are_private(ledger, tmp_path):
         ({"levels": {"site": ["A"]}}, "'age' has no levels"),
         ({"levels": LEVELS | {"site": []}}, "one or more levels"),
         ({"levels": LEVELS | {"site": ["A", " a"]}}, "count as the same"),
+        ({"levels": LEVELS | {"site": [1, True]}}, "true beside 1"),
         ({"levels": LEVELS | {"site": ["A", None]}}, "Each level of site"),
         ({"levels": LEVELS | {"site": ["A\x1b[2J"]}}, "Each level of site"),
         ({"levels": LEVELS | {"age": {"min": 18}}}, "'age' has no levels"),

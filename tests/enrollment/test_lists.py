@@ -55,6 +55,11 @@ def test_extending_a_list_changes_no_earlier_row(spec):
     assert first != set(rows(spec(SPEC), per_stratum=10, seed=2))
 
 
+def test_a_list_made_with_the_first_release_can_still_be_extended(spec):
+    arms = "".join(row[-1][0] for row in rows(spec(SPEC), per_stratum=6)[1:])
+    assert arms == "cttcttcttcttttcttcttcctt"
+
+
 def test_a_redcap_table_is_the_same_list_in_raw_codes(spec):
     header, *coded = rows(spec(SPEC + REDCAP), form="redcap")
     assert header == ("redcap_randomization_group", "redcap_data_access_group", "age")

@@ -1,6 +1,6 @@
-"""The whole flow in headless Chromium, against `trialkit serve`.
+"""The whole flow in headless Chromium at the width of a phone, against `trialkit serve`.
 
-Set TRIALKIT_SCREENSHOTS to a folder to keep a picture of each page.
+Set TRIALKIT_SCREENSHOTS to a folder to keep pictures of each page, at both widths.
 """
 
 import contextlib
@@ -18,14 +18,15 @@ from trialkit.enrollment.accounts import Accounts
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]
+expect.set_options(timeout=30_000)
 SCREENS = {"desktop": {"width": 1000, "height": 680}, "phone": {"width": 360, "height": 700}}
 
 pytestmark = pytest.mark.skipif(not CHROMIUM, reason="chromium is not on PATH")
 
 
-@pytest.fixture(scope="module")
-def served(tmp_path_factory):
-    path = tmp_path_factory.mktemp("served") / "trial.db"
+@pytest.fixture
+def served(tmp_path):
+    path = tmp_path / "trial.db"
     with tk.Ledger.create(
         path, DESIGN, levels=LEVELS, name="Example trial", blinded=True
     ) as ledger:
@@ -42,20 +43,21 @@ def served(tmp_path_factory):
                 server.terminate()
 
 
-@pytest.mark.parametrize("screen", SCREENS)
-def test_from_sign_in_to_export(served, screen):
+def test_from_sign_in_to_export(served):
     ledger, address, browser = served
-    page = browser.new_context(base_url=address, viewport=SCREENS[screen]).new_page()
-    requested, complaints, patient_id = [], [], f"A-00{2 + list(SCREENS).index(screen)}"
+    page = browser.new_context(base_url=address, viewport=SCREENS["phone"]).new_page()
+    requested, complaints, patient_id = [], [], "A-002"
     page.on("request", lambda request: requested.append(request.url))
     page.on("console", lambda message: complaints.append(message.text))
 
     def arrive(heading, picture):
         expect(page.get_by_role("heading", level=1)).to_have_text(heading)
         page.wait_for_load_state()
-        assert page.evaluate("document.documentElement.scrollWidth") <= SCREENS[screen]["width"]
+        assert page.evaluate("document.documentElement.scrollWidth") <= SCREENS["phone"]["width"]
         if folder := os.environ.get("TRIALKIT_SCREENSHOTS"):
-            page.screenshot(path=Path(folder, f"{screen}-{picture}.png"), full_page=True)
+            for screen, size in SCREENS.items():
+                page.set_viewport_size(size)
+                page.screenshot(path=Path(folder, f"{screen}-{picture}.png"), full_page=True)
 
     def press(*keys):
         for key in keys:

@@ -93,12 +93,15 @@ def test_each_role_gets_what_its_rule_says_and_no_more(open_clinic, caplog, role
     clinic = open_clinic(blinded=blinded)
     caplog.set_level(logging.INFO, "trialkit.web")
     browser, program = clinic.visitor(), clinic.program(role) if role else clinic.visitor()
+    previous = None
     for route, rule in RULES.items():
-        # Some routes end or replace the session.
-        browser.cookies.clear()
-        browser.csrf = csrf_in(browser.get("/sign-in"))
-        if role:
-            browser.sign_in(USERS[role])
+        # These routes end or replace the session.
+        if previous in (None, "POST /sign-in", "POST /sign-out", "POST /password"):
+            browser.cookies.clear()
+            browser.csrf = csrf_in(browser.get("/sign-in"))
+            if role:
+                browser.sign_in(USERS[role])
+        previous = route
         visitor = program if "/api/" in route else browser
         events = len(clinic.ledger.audit_log())
         reply = send(visitor, route, rule.sends)
@@ -106,6 +109,8 @@ def test_each_role_gets_what_its_rule_says_and_no_more(open_clinic, caplog, role
 
         if role in rule.roles:
             assert reply.status_code == rule.status, route
+            if route not in ("POST /sign-out", "POST /password"):
+                assert "/sign-in" not in reply.headers.get("location", ""), route
         elif role is None and visitor is browser:
             assert reply.headers["location"].startswith("/sign-in"), route
         else:
@@ -114,12 +119,10 @@ def test_each_role_gets_what_its_rule_says_and_no_more(open_clinic, caplog, role
         assert reply.headers["cache-control"] == "no-store", route
         assert "default-src 'none'" in reply.headers["content-security-policy"], route
 
-        shown = reply.text.replace('"arms":["verum","placebo"]', "") + str(reply.headers)
+        shown = reply.text + str(reply.headers)
         if role not in rule.roles:
             assert not (recorded or has_an_arm(shown) or OURS in shown), route
         elif blinded:
-            # The log lists the trial's arms, as its first event does, but gives none to a patient.
-            shown = shown.replace('""arms"": [""verum"", ""placebo""]', "")
             assert has_an_arm(shown) == (role in rule.arms) == bool(recorded), route
         if role != "statistician":
             for secret in (THEIRS, "93.25", "site-b-nurse", "stratified-block", "by_arm"):

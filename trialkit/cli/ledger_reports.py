@@ -102,13 +102,12 @@ def _status_text(status: "Status") -> str:
     lines = [f"{status.name}: {status.summary}"]
     if status.by_day:
         lines.append(f"First on {min(status.by_day)}, latest on {max(status.by_day)} (UTC).")
-    hidden = status.counts[0].by_arm is None
-    rows: list[list[object]] = [["", "", "Patients", *(() if hidden else status.arms)]]
+    rows: list[list[object]] = [["", "", "Patients", *status.arms]]
     for count in status.counts:
         group = ["All", ""] if count.factor is None else [count.factor, label_text(count.level)]
         rows.append([*group, count.patients, *(count.by_arm or ())])
     lines += ["", aligned(rows, right_from=2)]
-    if hidden:
+    if not status.arms:
         lines += ["", "The trial is blinded, so the balance of the arms needs a --reason."]
     return "\n".join(lines)
 

@@ -7,7 +7,7 @@ import hmac
 import json
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Self
 
@@ -95,19 +95,22 @@ class Allocator:
             "arm": self._design.arms[self._real_arm[chosen[0].argmax()]],
         }
 
-    def _seal(self, content: bytes, last_enrollment: str) -> bytes:
+    def _seal(self, parts: Iterable[bytes | memoryview], last_enrollment: str) -> bytes:
         context = f"cache {_software(type(self._design))} {self._layout.levels} {last_enrollment}"
         seal = hmac.new(self._secret, context.encode(), "sha256")
-        seal.update(content)
+        for part in parts:
+            seal.update(part)
         return seal.digest()
 
     def to_cache(self, last_enrollment: str) -> bytes:
         """The state as bytes, sealed to the software and to the hash of the last enrollment."""
         shapes = {name: np.shape(values) for name, values in self._state.items()}
-        header = json.dumps([len(self._strata), shapes]).encode()
-        arrays = [np.asarray(values, dtype=float).tobytes() for values in self._state.values()]
-        content = b"".join([header, b"\n", self._strata.tobytes(), *arrays])
-        return self._seal(content, last_enrollment) + content
+        parts: list[bytes | memoryview] = [
+            json.dumps([len(self._strata), shapes]).encode() + b"\n",
+            self._strata.data,
+            *(np.asarray(values, dtype=float).ravel().data for values in self._state.values()),
+        ]
+        return b"".join([self._seal(parts, last_enrollment), *parts])
 
     @classmethod
     def from_cache(
@@ -115,14 +118,14 @@ class Allocator:
     ) -> Self | None:
         """The inverse of `to_cache`, or None where the cache is stale or damaged."""
         allocator = cls(design, trial, secret, strata=0)
-        seal, content = cache[:_SEAL_BYTES], cache[_SEAL_BYTES:]
-        if not hmac.compare_digest(seal, allocator._seal(content, last_enrollment)):
+        seal = allocator._seal([memoryview(cache)[_SEAL_BYTES:]], last_enrollment)
+        if not hmac.compare_digest(cache[:_SEAL_BYTES], seal):
             return None
-        header, _, packed = content.partition(b"\n")
-        room, shapes = json.loads(header)
-        allocator._strata = np.frombuffer(packed, dtype=np.uint64, count=room).copy()
+        start = cache.index(b"\n", _SEAL_BYTES) + 1
+        room, shapes = json.loads(cache[_SEAL_BYTES:start])
+        words = np.frombuffer(cache, dtype=np.uint64, offset=start).copy()
+        allocator._strata, rest = words[:room], words[room:].view(float)
         allocator._state = {}
-        rest = np.frombuffer(packed, dtype=float)[room:].copy()
         for name, shape in shapes.items():
             values, rest = np.split(rest, [math.prod(shape)])
             allocator._state[name] = values.reshape(shape)

@@ -56,7 +56,7 @@ class Event:
     actor: str
     patient_id: str | None
     reason: str | None
-    details: dict[str, Any]
+    details: dict[str, Any] = attrs.field(hash=False)
     software: str
     hash: str
 

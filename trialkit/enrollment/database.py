@@ -3,6 +3,7 @@
 import contextlib
 import os
 import sqlite3
+import tempfile
 import threading
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +14,7 @@ import attrs
 
 from trialkit.enrollment.refusals import StorageError
 from trialkit.errors import FileError
-from trialkit.tables.writer import write_atomically
+from trialkit.tables.writer import check_writable, write_atomically
 
 #: Seconds to wait while another program holds the file.
 PATIENCE = 60.0
@@ -103,12 +104,22 @@ class Database:
         if finding != "ok":
             raise _damaged(self.path, self._form, " ".join(finding.split()))
 
+    def _content(self, beside: Path) -> bytes:
+        # Connection.serialize would do, but the SQLite of some supported systems lacks it.
+        with tempfile.TemporaryDirectory(prefix=".trialkit-", dir=beside.parent) as folder:
+            draft = Path(folder, "draft")
+            with _explained(beside, self._form), contextlib.closing(sqlite3.connect(draft)) as copy:
+                copy.execute("PRAGMA synchronous = OFF")
+                self._connection.backup(copy)
+            return draft.read_bytes()
+
     def save(self, path: Path) -> None:
         """Write a database in memory as a new file, whole or not at all."""
         check_unused(path, self._form)
         try:
-            write_atomically(path, self._connection.serialize(), overwrite=False, private=True)
-        except FileError as error:
+            check_writable(path, overwrite=False)
+            write_atomically(path, self._content(path), overwrite=False, private=True)
+        except (FileError, OSError) as error:
             # Another program may have taken the name meanwhile.
             check_unused(path, self._form)
             raise StorageError(str(error)) from error

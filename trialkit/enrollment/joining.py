@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from trialkit._labels import counted, label_key, listing, quoted
 from trialkit.enrollment.entries import id_key
 from trialkit.enrollment.exports import analysis_columns
 from trialkit.enrollment.records import Allocation
-from trialkit.enrollment.trial import Trial
+from trialkit.enrollment.trial import Trial, value_column
 from trialkit.errors import DataError, warn
 from trialkit.tables import frames
 
@@ -25,7 +26,7 @@ def join(
     theirs = outcomes.drop(columns=[ids.name]).reset_index(drop=True)
     theirs = theirs.reindex(rows).reset_index(drop=True)
     ours = pd.DataFrame(analysis_columns(trial, patients))
-    return pd.concat([ours, _without_clashes(theirs, ours)], axis=1)
+    return pd.concat([ours, _without_clashes(theirs, ours, trial)], axis=1)
 
 
 def _matching_rows(patients: Sequence[Allocation], ids: "pd.Series[Any]") -> list[int]:
@@ -72,18 +73,25 @@ def _zeros_lost(absent: Sequence[str], strangers: Sequence[object]) -> bool:
     return any(id_key(value).lstrip("0") in stripped for value in strangers)
 
 
-def _without_clashes(theirs: pd.DataFrame, ours: pd.DataFrame) -> pd.DataFrame:
+def _without_clashes(theirs: pd.DataFrame, ours: pd.DataFrame, trial: Trial) -> pd.DataFrame:
     """The outcomes' columns, of which none can be mistaken for one of the ledger's."""
     own = {label_key(name): name for name in ours.columns}
     taken = {label_key(name) for name in (*ours.columns, *theirs.columns)}
     for name in [name for name in theirs.columns if label_key(name) in own]:
-        recorded = ours[own[label_key(name)]]
-        differs = theirs[name].notna().to_numpy() & np.not_equal(
-            _keys(theirs[name]), _keys(recorded)
-        )
+        differs = _differs(theirs[name], ours[own[label_key(name)]])
         if not differs.any():
             theirs = theirs.drop(columns=[name])
             continue
+        if (factor := trial.find_variable(name)) and factor.cuts:
+            numbers = value_column(factor.name)
+            differs &= _differs(theirs[name], ours[numbers])
+            if not differs.any():
+                theirs = theirs.drop(columns=[name])
+                warn(
+                    f"{quoted(factor.name)} now holds the bands that were randomized on. "
+                    f"For the numbers, use {quoted(numbers)}."
+                )
+                continue
         renamed = f"{name}_outcomes"
         while label_key(renamed) in taken:
             renamed += "_"
@@ -98,5 +106,7 @@ def _without_clashes(theirs: pd.DataFrame, ours: pd.DataFrame) -> pd.DataFrame:
     return theirs
 
 
-def _keys(column: "pd.Series[Any]") -> Any:
-    return np.array([label_key(value) for value in column.tolist()], dtype=object)
+def _differs(given: "pd.Series[Any]", recorded: "pd.Series[Any]") -> NDArray[np.bool_]:
+    """Where a value is given, and is not the one recorded."""
+    pairs = zip(given.notna(), given.tolist(), recorded.tolist(), strict=True)
+    return np.array([known and label_key(one) != label_key(other) for known, one, other in pairs])

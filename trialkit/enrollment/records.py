@@ -102,10 +102,10 @@ def _after(patient: Allocation, event: Event) -> Allocation:
 
 def public_view(event: Event, trial: Trial) -> dict[str, Any]:
     """An event without what would help to foretell an arm, or would break the blind."""
-    details = dict(event.details)
+    details = event.details
     if event.kind == "create":
-        details["design"] = {"name": details["design"]["name"]}
-        del details["secret_hash"]
+        details = {key: details[key] for key in ("name", "blinded", "max_patients", "variables")}
+        details["design"] = {"name": event.details["design"]["name"]}
     elif event.kind == "enroll":
         shown = ["number", "entered", "levels"] + ([] if trial.blinded else ["arm"])
         details = {key: details[key] for key in shown}
@@ -131,6 +131,8 @@ class Status:
 
     Attributes
     ----------
+    arms
+        Empty while they are hidden.
     patients
         Everyone randomized, including the `withdrawn` and those randomized `in_error`.
     by_day
@@ -190,7 +192,7 @@ def status_of(trial: Trial, patients: Sequence[Allocation], *, arms: bool) -> St
         blinded=trial.blinded,
         closed=trial.closed,
         max_patients=trial.max_patients,
-        arms=trial.arms,
+        arms=trial.arms if arms else (),
         patients=len(patients),
         withdrawn=sum(patient.status == "withdrawn" for patient in patients),
         in_error=sum(patient.status == "in-error" for patient in patients),

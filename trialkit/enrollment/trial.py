@@ -1,5 +1,6 @@
 """A trial's settings: fixed by its first event, and amended by later ones."""
 
+import functools
 import hashlib
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -57,7 +58,7 @@ class Trial:
     blinded: bool
     max_patients: int | None
     closed: bool = False
-    arms: tuple[Label, ...]
+    arms: tuple[Label, ...] = attrs.field(repr=False)
     variables: tuple[Variable, ...]
     secret_hash: str = attrs.field(repr=False)
     _by_key: dict[str, Variable] = attrs.field(init=False, repr=False, eq=False)
@@ -135,7 +136,7 @@ class Trial:
             raise LedgerError(f"{factor.name} is entered as a number, so it takes no new level.")
         if (known := factor.find_level(level)) is not None:
             raise LedgerError(f"{factor.name} already has the level {quoted(known)}.")
-        check_labels(factor.name, (level,))
+        check_labels(factor.name, (*factor.levels, level))
         wider = attrs.evolve(factor, levels=(*factor.levels, level))
         variables = tuple(wider if each is factor else each for each in self.variables)
         return attrs.evolve(self, variables=variables)
@@ -210,7 +211,12 @@ def trial_created_by(event: Event) -> Trial:
 
 def current_trial(chain: Chain) -> Trial:
     """The settings after every amendment."""
-    trial = trial_created_by(chain.first())
-    for event in chain.of_kinds(AMENDMENTS):
+    return _settings_after(chain.first(), *chain.of_kinds(AMENDMENTS))
+
+
+@functools.lru_cache(maxsize=8)
+def _settings_after(first: Event, *amendments: Event) -> Trial:
+    trial = trial_created_by(first)
+    for event in amendments:
         trial = trial.amended(event.kind, event.details)
     return trial

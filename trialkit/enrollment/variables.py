@@ -101,6 +101,8 @@ def check_labels(name: str, labels: tuple[Any, ...]) -> None:
         if not (is_text or isinstance(label, bool) or _fields.is_number(label)):
             raise _fields.refuse(f"Each level of {name}", "a line of text or a number", label)
     _fields.check_distinct(name, labels)
+    if len(set(labels)) < len(labels):
+        raise _fields.refuse(name, "free of true beside 1, and of false beside 0", list(labels))
 
 
 def _band_names(cuts: tuple[float, ...]) -> tuple[str, ...]:

@@ -47,7 +47,7 @@ def accrual_figure(status: Status) -> "Figure":
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     axes.yaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    axes.set_ylim(bottom=0)
+    axes.set_ylim(0, 1.08 * max(status.patients, 1))
     axes.set_ylabel("Patients randomized")
     return figure
 

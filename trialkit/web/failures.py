@@ -1,7 +1,6 @@
 """How errors are answered: as a page for a person, and as JSON for a program."""
 
 from collections.abc import Mapping
-from http import HTTPStatus
 
 from fastapi import FastAPI, Request, Response
 from fastapi.exceptions import RequestValidationError
@@ -34,7 +33,7 @@ def _answer(
     request: Request, status: int, code: str, message: str, problems: Mapping[str, str] = {}
 ) -> Response:
     if not request.url.path.startswith(("/api/", "/health")):
-        title = HTTPStatus(status).phrase.capitalize()
+        title = {403: "Not allowed", 404: "Not found"}.get(status, "That did not work")
         return page(request, "error.html", status=status, title=title, message=message)
     # A field's name comes from the client, and may be text that cannot be encoded.
     named = {name.encode(errors="replace").decode(): text for name, text in problems.items()}
