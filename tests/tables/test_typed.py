@@ -20,6 +20,14 @@ VALUES = {
     "arm": [0, 1, 1],
     "y": [1.234, None, 0.0],
 }
+
+
+def write_sas7bdat(frame, path, **options):
+    if not hasattr(pyreadstat, "write_sas7bdat"):
+        pytest.skip("this version of pyreadstat cannot write a .sas7bdat")
+    pyreadstat.write_sas7bdat(frame, path, **options)
+
+
 WRITERS = {
     "parquet": lambda frame, path: pl.DataFrame(frame.to_dict("list"), strict=False).write_parquet(
         path
@@ -30,7 +38,7 @@ WRITERS = {
     "zsav": lambda frame, path: pyreadstat.write_sav(frame, path, compress=True),
     "xpt": pyreadstat.write_xport,
     "v5.xpt": lambda frame, path: pyreadstat.write_xport(frame, path, file_format_version=5),
-    "sas7bdat": pyreadstat.write_sas7bdat,
+    "sas7bdat": write_sas7bdat,
 }
 
 

@@ -107,7 +107,7 @@ def _catalog_labels(
         return {}
     try:
         listed = readstat.read_sas7bcat(str(catalog), encoding=encoding)[1].value_labels
-    except (readstat.ReadstatError, readstat.PyreadstatError, UnicodeError) as error:
+    except (readstat.ReadstatError, UnicodeError) as error:
         raise FileError(
             f"Cannot read the value labels of {path} from {catalog}: {quoted(str(error))}. "
             "Move that file elsewhere to read the codes without labels."
