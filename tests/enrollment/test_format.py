@@ -65,6 +65,10 @@ def make_foreign_with_a_log(path):
         shutil.copy(f"{other}-wal", f"{path}-wal")
 
 
+def garble_the_schema(path):
+    path.write_bytes(path.read_bytes().replace(b"CREATE TABLE secret", b"CREATE T\xc1BLE secret"))
+
+
 def zero_a_page(path):
     content = path.read_bytes()
     path.write_bytes(content[:8192] + bytes(4096) + content[12288:])
@@ -81,6 +85,7 @@ def zero_a_page(path):
         (lambda path: path.write_bytes(path.read_bytes()[:10_000]), "is damaged"),
         (lambda path: run_sql(path, "DROP TABLE events"), "is damaged"),
         (zero_a_page, "is damaged"),
+        (garble_the_schema, "is damaged"),
     ],
 )
 def test_another_file_is_refused_by_name_and_left_untouched(tmp_path, spoil, message):
@@ -105,6 +110,23 @@ def test_a_damaged_index_is_found_by_verify(ledger):
     ledger.path.write_bytes(content[:at] + b"p-9" + content[at + 3 :])
     with tk.Ledger.open(ledger.path) as damaged, pytest.raises(LedgerError, match="is damaged"):
         damaged.verify()
+
+
+def test_a_flipped_bit_is_refused_or_harmless_and_never_changes_an_arm(ledger, tmp_path):
+    fill(ledger, 3)
+    sound = ledger.path.read_bytes()
+    expected = [(patient.number, patient.arm) for patient in fill(ledger, 4)]
+    used = [at for at, byte in enumerate(sound) if byte]
+    refusals = 0
+    for at in used[::50]:
+        path = tmp_path / f"flipped-{at}.db"
+        path.write_bytes(sound[:at] + bytes([sound[at] ^ 1 << at % 8]) + sound[at + 1 :])
+        try:
+            with tk.Ledger.open(path) as flipped:
+                assert [(patient.number, patient.arm) for patient in fill(flipped, 4)] == expected
+        except LedgerError:
+            refusals += 1
+    assert 0 < refusals < len(used[::50])
 
 
 def make_fixture(name, path):

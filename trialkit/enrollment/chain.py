@@ -186,7 +186,7 @@ class Chain:
 
     def cache(self) -> bytes:
         row = self._sql.execute("SELECT CAST(content AS BLOB) FROM cache").fetchone()
-        return row[0] if row else b""
+        return bytes(row[0]) if row and row[0] else b""
 
     def keep_cache(self, content: bytes) -> None:
         # An update of equal size writes only the pages that changed, which REPLACE would not.

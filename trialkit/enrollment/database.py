@@ -182,10 +182,13 @@ def _explained(path: Path, form: FileFormat) -> Iterator[None]:
     """Turn SQLite's errors into ones that say what to do."""
     try:
         yield
+    except UnicodeDecodeError as error:
+        # SQLite's complaint about a damaged schema quotes the damage.
+        raise _damaged(path, form, "its schema cannot be read") from error
     except sqlite3.DatabaseError as error:
         # The low byte of an extended code is its family.
         family = getattr(error, "sqlite_errorcode", 0) & 0xFF
-        if family in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR):
+        if family in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CONSTRAINT):
             raise _damaged(path, form, error) from error
         if family == sqlite3.SQLITE_NOTADB:
             raise StorageError(

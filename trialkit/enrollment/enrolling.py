@@ -94,15 +94,17 @@ def randomize(
     chain: Chain, trial: Trial, design: Design, request: Review, *, actor: str
 ) -> Allocation:
     """Allocate a new patient and record it."""
-    allocator = None
+    allocator, number = None, count_patients(chain) + 1
     if last := chain.last_enrollment():
         secret = chain.secret(trial.secret_hash)
         allocator = Allocator.from_cache(
             design, trial, secret, cache=chain.cache(), last_enrollment=last.hash
         )
     if allocator is None or not allocator.has_room_for(request.factors):
-        allocator = replay(chain, design).allocator
-    number = count_patients(chain) + 1
+        replayed = replay(chain, design)
+        if replayed.patients != number - 1:
+            raise chain.broken(replayed.events[-1].sequence, "follows a damaged index")
+        allocator = replayed.allocator
     details = {"number": number, "entered": request.entered, "levels": request.factors}
     details |= allocator.allocate(number, request.factors)
     event = chain.append("enroll", details, actor=actor, patient_id=request.patient_id)
