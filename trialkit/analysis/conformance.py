@@ -36,7 +36,7 @@ def example_trial(outcome: str, seed: int) -> pd.DataFrame:
     """Three strata, three covariates, and an outcome that no linear model fits exactly."""
     generator = np.random.default_rng(seed)
     site = np.repeat(["a", "b", "c"], [50, 60, 70])
-    arm = np.arange(len(site)) % 2
+    arm = np.arange(len(site)) % 5 // 3
     x = np.column_stack(
         [generator.normal(size=(len(site), 2)), generator.integers(4, size=len(site))]
     )
