@@ -77,7 +77,7 @@ def measure(folder, design_class, levels, patients):
     runs = [seconds(run_command, large, f"R-{turn}", someone(levels)) for turn in range(7)]
     print(
         f"  trialkit enroll, whole process: {statistics.median(runs):.2f} s, "
-        f"{(sum(os.times()[2:4]) - before) / len(runs):.2f} s of it on a processor"
+        f"{(sum(os.times()[2:4]) - before) / len(runs):.2f} s of processor time"
     )
     turns = [[seconds(verify, path) for path in (tenth, large)] for _ in range(3)]
     short, long = map(min, zip(*turns, strict=True))

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from trialkit.enrollment.ledger import Ledger
 
 Factors = Annotated[
-    list[str] | None, typer.Argument(metavar="FACTOR=VALUE...", help="Such as site=A age=67.")
+    list[str] | None, typer.Argument(metavar="FACTOR=VALUE", help="Such as site=A age=67.")
 ]
 
 

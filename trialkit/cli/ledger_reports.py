@@ -78,7 +78,7 @@ def show_patient(patient: "Allocation", form: str, headline: str | None = None) 
 def status(
     path: LedgerPath,
     patient_id: Annotated[
-        str | None, typer.Argument(metavar="[PATIENT]", help="Show this patient alone.")
+        str | None, typer.Argument(metavar="PATIENT", help="Show this patient alone.")
     ] = None,
     form: TextOrJson = "text",
     reason: ReasonForArms = None,

@@ -75,6 +75,7 @@ def serve(
         access_log=False,
         log_config=None,
         ws="none",
+        lifespan="off",
         timeout_graceful_shutdown=_SECONDS_TO_FINISH,
     )
     try:
