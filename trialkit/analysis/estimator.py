@@ -1,5 +1,7 @@
 """The one estimator: from adjustment vectors to cell means and their scatter."""
 
+from collections.abc import Sequence
+
 import attrs
 import numpy as np
 
@@ -39,9 +41,13 @@ class Moments:
 
     def take(self, trials: Flags) -> "Moments":
         """Some of the trials on the leading axis."""
-        per_trial = (self.sizes, self.means, self.scatter, self.held_out_scatter)
-        sizes, means, scatter, held_out = (values[trials] for values in per_trial)
-        return Moments(sizes, means, scatter, held_out, self.fitted, self.by_stratum)
+        return Moments(*(values[trials] for values in attrs.astuple(self, recurse=False)))
+
+    @classmethod
+    def stack(cls, trials: Sequence["Moments"]) -> "Moments":
+        """Trials with equally many strata, on a new leading axis."""
+        fields = zip(*(attrs.astuple(trial, recurse=False) for trial in trials), strict=True)
+        return cls(*map(np.array, fields))
 
 
 def _predictions(trial: TrialData, beta: Floats) -> Floats:
@@ -54,9 +60,9 @@ def _predictions(trial: TrialData, beta: Floats) -> Floats:
 
 def _scatter(trial: TrialData, predictions: Floats) -> Floats:
     residual = trial.y - predictions[np.arange(len(trial.y)), trial.arm]
-    z = np.vstack([predictions.T, residual])
-    starts = np.cumsum(trial.sizes) - trial.sizes.ravel()
-    sums = np.stack([np.add.reduceat(z * row, starts, axis=1) for row in z])
+    z = np.concatenate([predictions.T, residual[None]])
+    starts = trial.sizes.cumsum() - trial.sizes.ravel()
+    sums = np.array([np.add.reduceat(z * row, starts, axis=1) for row in z])
     return sums.T.reshape(*trial.sizes.shape, len(z), len(z))
 
 
@@ -93,7 +99,7 @@ def moments_of(trial: TrialData, adjustment: Adjustment) -> Moments:
         overfit = _even_overfit(trial, predictions, used)
     if overfit is not None:
         held_out = _scatter(trial, predictions - centre_in_groups(overfit, trial.sizes.ravel())[0])
-    means = trial.y_means - np.einsum("kap,kap->ka", trial.x_gaps(), beta)
+    means = trial.y_means - (trial.x_gaps() * beta).sum(axis=2)
     return Moments(trial.sizes.astype(float), means, scatter, held_out, fitted, by_stratum)
 
 
@@ -118,5 +124,5 @@ def unadjusted_moments(outcome: Floats, cells: Integers, shape: tuple[int, int])
     residual = squares - sums * means
     scatter = np.zeros((*full, shape[1] + 1, shape[1] + 1))
     scatter[..., -1, -1] = residual * (residual > 1e-13 * squares)
-    nothing = np.zeros(shape)
+    nothing = np.zeros(full)
     return Moments(sizes, means + centres[:, None], scatter, scatter, nothing, nothing > 0)

@@ -54,5 +54,5 @@ def effects_by_variance(
     """The contrasts and nothing else, from one fit, under each variance."""
     if isinstance(analysis, SurvivalAnalysis):
         return [survival.hazard_effects(analysis, survival.arrange(analysis, encoded, notes))]
-    fitted = means.estimate(analysis, encoded, notes)
-    return [means.checked_effects(analysis, fitted, variance) for variance in variances]
+    moments = means.estimate(analysis, encoded, notes).moments
+    return [means.checked_effects(analysis, moments, encoded.arm_labels, it) for it in variances]

@@ -237,13 +237,14 @@ def mean_effects(
     return contrasts.effects_of(moments.arm_means, spread, analysis.contrast, matrix)
 
 
-def checked_effects(analysis: Analysis, fitted: Estimate, variance: str) -> contrasts.Effects:
+def checked_effects(
+    analysis: Analysis, moments: Moments, labels: tuple[Any, ...], variance: str
+) -> contrasts.Effects:
     """As `mean_effects`, but with an explanation in place of NaN."""
-    labels = fitted.trial.arm_labels
-    effects = mean_effects(analysis, fitted.moments, labels, variance)
+    effects = mean_effects(analysis, moments, labels, variance)
     if np.isfinite(effects.se).all():
         return effects
-    means = fitted.moments.arm_means
+    means = moments.arm_means
     defined = contrasts.link(means, analysis.contrast)[2]
     if not defined.all():
         at = int(defined.argmin())

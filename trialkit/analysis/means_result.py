@@ -173,7 +173,7 @@ def analyze(analysis: Analysis, data: Any, design: Any) -> AnalysisResult:
     advise_on_design(design, prepared.strata, prepared.covariates, notes)
     fitted = estimate(analysis, prepared.encoded, notes)
     trial, labels = fitted.trial, fitted.trial.arm_labels
-    effects = checked_effects(analysis, fitted, analysis.variance)
+    effects = checked_effects(analysis, fitted.moments, labels, analysis.variance)
     bare = trial.select(np.zeros(trial.x.shape[1], dtype=bool))
     unadjusted = mean_effects(
         analysis, moments_of(bare, Adjustment(beta=0.0)), labels, analysis.variance

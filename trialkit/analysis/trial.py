@@ -65,12 +65,12 @@ class Notes:
 
 def centre_in_groups(values: Floats, sizes: Integers) -> tuple[Floats, Floats]:
     """Rows less their group's mean, and the means. Groups are consecutive and not empty."""
-    starts = np.cumsum(sizes) - sizes
+    starts = sizes.cumsum() - sizes
     # Measuring from the group's first row makes a constant exactly zero, not rounding noise.
-    first = values[starts]
-    centred = values - np.repeat(first, sizes, axis=0)
+    first = values.take(starts, axis=0)
+    centred = values - first.repeat(sizes, axis=0)
     offsets = (np.add.reduceat(centred, starts, axis=0).T / sizes).T
-    centred -= np.repeat(offsets, sizes, axis=0)
+    centred -= offsets.repeat(sizes, axis=0)
     return centred, first + offsets
 
 
@@ -112,8 +112,9 @@ class TrialData:
         """Sort patients into cells and centre them."""
         sizes = encoded.sizes()
         cell = encoded.stratum * sizes.shape[1] + encoded.arm
-        order = np.argsort(cell.astype(np.min_scalar_type(sizes.size)), kind="stable")
-        features = attrs.evolve(encoded.features, values=encoded.features.values[order])
+        order = cell.astype(np.min_scalar_type(sizes.size)).argsort(kind="stable")
+        given = encoded.features
+        features = Features(given.values.take(order, axis=0), given.names, given.sources)
         outcome = encoded.outcome[order]
         x, x_means = centre_in_groups(features.values, sizes.ravel())
         y, y_means = centre_in_groups(outcome, sizes.ravel())

@@ -84,6 +84,13 @@ def sample(population: Population, size: int, generator: np.random.Generator) ->
     return columns
 
 
+def is_clean(values: Any) -> bool:
+    """Whether an array holds finite numbers, and so needs none of a table's checks."""
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biuf":
+        return False
+    return values.dtype.kind != "f" or bool(np.isfinite(values).all())
+
+
 def baseline(columns: Columns) -> pd.DataFrame:
     return pd.DataFrame({name: values for name, values in columns.items() if values.ndim == 1})
 

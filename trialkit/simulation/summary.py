@@ -12,7 +12,8 @@ from trialkit.analysis import contrasts
 from trialkit.analysis.specification import is_ratio
 from trialkit.analysis.trial import Floats
 from trialkit.errors import warn
-from trialkit.simulation.scenario import Batch, Plan, Scenario
+from trialkit.simulation.plan import Plan
+from trialkit.simulation.scenario import Batch, Scenario
 
 KEYS = ["population", "n", "design", "analysis", "variance", "comparison"]
 _SHOWN = ["truth", "bias", "sd", "mean_se", "coverage", "width", "power", "failed"]

@@ -10,8 +10,9 @@ from trialkit.analysis.kinds import effects_by_variance, variance_of, without_ad
 from trialkit.analysis.means import Analysis
 from trialkit.analysis.trial import Floats, Notes
 from trialkit.errors import DataError
+from trialkit.simulation.plan import Observed, Plan
 from trialkit.simulation.population import sample
-from trialkit.simulation.scenario import Plan, Scenario, replication_generator
+from trialkit.simulation.scenario import Scenario, replication_generator
 
 _PATIENTS = 500_000
 _PIECE = 5_000
@@ -55,5 +56,5 @@ def true_effects(scenario: Scenario, plan: Plan) -> Floats:
             )
     everyone = {name: np.concatenate(values) for name, values in pieces.items()}
     bare = attrs.evolve(plan, analysis=plain, strata=strata, covariates=())
-    encoded = bare.encode(everyone, np.tile(np.arange(arms), _PATIENTS))
+    encoded = bare.encode(Observed(everyone, np.tile(np.arange(arms), _PATIENTS)))
     return effects_by_variance(plain, encoded, [variance_of(plain)], Notes())[0].estimate

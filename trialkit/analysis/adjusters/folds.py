@@ -26,7 +26,8 @@ def shuffled_order(x: Floats, y: Floats, sizes: Integers, seed: int) -> Integers
     """
     cell = np.repeat(np.arange(len(sizes)), sizes)
     keys = [_rounded(y)]
-    if len(np.unique(keys[0])) < len(y):
+    ascending = np.sort(keys[0])
+    if (ascending[1:] == ascending[:-1]).any():
         spread = np.einsum("ij,ij->j", x, x)
         weights = 1 / np.where(spread > 0, spread, np.inf)
         keys.append(_rounded(x @ (y @ x * weights)))

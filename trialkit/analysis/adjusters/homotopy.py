@@ -5,7 +5,7 @@ has its own copy of the data. Its Gram columns are the whole sample's, computed 
 demand, less the part that its held-out rows contribute.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import njit
@@ -14,9 +14,17 @@ from trialkit.analysis.adjusters import validation
 from trialkit.analysis.adjusters.validation import VANISHED, Path, Problem
 from trialkit.analysis.trial import Flags, Floats, Integers
 
-_OUT_OF_ROOM, _CYCLING = -1, -2
+_OUT_OF_ROOM, _CYCLING, _NEEDS_GRAM = -1, -2, -3
+_FETCHED_TOGETHER = 24
 _FREE, _ACTIVE, _COLLINEAR, _CONSTANT = 0, 1, 2, 3
-_compiled = njit(cache=True, fastmath={"reassoc", "contract", "nsz"}, error_model="numpy")
+_OPTIONS: dict[str, Any] = {
+    "cache": True,
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "error_model": "numpy",
+}
+_compiled = njit(**_OPTIONS)
+# Functions that make no arrays can skip reference counting, a quarter of their time.
+_inner = njit(**_OPTIONS, _nrt=False)
 _has_turned = _compiled(validation.has_turned)
 
 
@@ -24,9 +32,10 @@ class _Data(NamedTuple):
     x: Floats
     cell: Integers
     cell_sizes: Integers
-    gram: Floats  #: columns of x'x; the last row is scratch space
+    gram: Floats  #: columns of x'x
     gram_row: Integers  #: where in `gram` each covariate's column is, or -1
     gram_rows_used: Integers
+    scratch: Floats  #: a value per patient
 
 
 class _Fold(NamedTuple):
@@ -45,7 +54,7 @@ class _Fold(NamedTuple):
     counters: Integers  #: active covariates, the next knot's covariate, knots passed
 
 
-@_compiled
+@_inner
 def _centre_by_training(data: _Data, held: Integers, values: Floats) -> None:
     """Re-centre held-out values on the training rows' cell means, which mirror their own sum."""
     first = 0
@@ -60,13 +69,27 @@ def _centre_by_training(data: _Data, held: Integers, values: Floats) -> None:
         first = last
 
 
-@_compiled
+@_inner
 def _add_multiple(target: Floats, factor: float, source: Floats) -> None:
     for at in range(len(target)):
         target[at] += factor * source[at]
 
 
-@_compiled
+@_inner
+def _combine(target: Floats, factors: Floats, rows: Floats, count: int) -> None:
+    """Set `target` to a weighted sum of the first `count` rows, taken four at a pass."""
+    for at in range(len(target)):
+        target[at] = 0
+    for row in range(0, count - 3, 4):
+        a, b, c, d = factors[row], factors[row + 1], factors[row + 2], factors[row + 3]
+        first, second, third, fourth = rows[row], rows[row + 1], rows[row + 2], rows[row + 3]
+        for at in range(len(target)):
+            target[at] += a * first[at] + b * second[at] + c * third[at] + d * fourth[at]
+    for row in range(count - count % 4, count):
+        _add_multiple(target, factors[row], rows[row])
+
+
+@_inner
 def _remove_held_out(data: _Data, held: Integers, values: Floats, products: Floats) -> None:
     """Turn x'v over all rows into that over training rows, given v's held-out `values`."""
     _centre_by_training(data, held, values)
@@ -75,16 +98,23 @@ def _remove_held_out(data: _Data, held: Integers, values: Floats, products: Floa
 
 
 @_compiled
-def _gram_column(data: _Data, covariate: int) -> Floats:
-    row = data.gram_row[covariate]
-    if row < 0:
-        row = data.gram_rows_used[0]
-        if row < len(data.gram) - 1:
-            data.gram_row[covariate] = row
-            data.gram_rows_used[0] += 1
-        np.dot(data.x[:, covariate].copy(), data.x, data.gram[row])
-    column: Floats = data.gram[row]
-    return column
+def _fetch_gram(data: _Data, fold: _Fold, covariate: int) -> None:
+    """Compute a Gram column, and in the same pass over x those likeliest to be wanted next."""
+    used = data.gram_rows_used[0]
+    if used + _FETCHED_TOGETHER > len(data.gram):
+        data.gram_row[:] = -1
+        used = 0
+    nearness = np.abs(fold.correlation) / (fold.bound + 1e-100)
+    nearness[data.gram_row >= 0] = -1
+    nearness[covariate] = 1e300
+    wanted = np.empty((_FETCHED_TOGETHER, len(data.x)))
+    for place in range(_FETCHED_TOGETHER):
+        nearest = nearness.argmax()
+        nearness[nearest], data.gram_row[nearest] = -2, used + place
+        for patient in range(len(data.x)):
+            wanted[place, patient] = data.x[patient, nearest]
+    np.dot(wanted, data.x, data.gram[used : used + _FETCHED_TOGETHER])
+    data.gram_rows_used[0] = used + _FETCHED_TOGETHER
 
 
 @_compiled
@@ -106,7 +136,7 @@ def _training_spread(data: _Data, held: Integers, whole: Floats) -> Floats:
     return spread
 
 
-@_compiled
+@_inner
 def _forward(lower: Floats, size: int, values: Floats) -> None:
     for row in range(size):
         total = values[row]
@@ -115,7 +145,7 @@ def _forward(lower: Floats, size: int, values: Floats) -> None:
         values[row] = total / lower[row, row]
 
 
-@_compiled
+@_inner
 def _solve_direction(fold: _Fold) -> None:
     """Solve the active system for the right side in `direction`, and set the slopes."""
     size, lower, direction = fold.counters[0], fold.cholesky, fold.direction
@@ -123,19 +153,18 @@ def _solve_direction(fold: _Fold) -> None:
     for row in range(size - 1, -1, -1):
         direction[row] /= lower[row, row]
         _add_multiple(direction[:row], -direction[row], lower[row])
-    if size:
-        np.dot(direction[:size], fold.columns[:size], fold.slope)
-    else:
-        fold.slope[:] = 0
+    _combine(fold.slope, direction, fold.columns, size)
 
 
-@_compiled
+@_inner
 def _enter(data: _Data, fold: _Fold, covariate: int) -> None:
     size = fold.counters[0]
-    column, whole = fold.columns[size], _gram_column(data, covariate)
+    column, whole = fold.columns[size], data.gram[data.gram_row[covariate]]
     for at in range(len(column)):
         column[at] = whole[at]
-    _remove_held_out(data, fold.held, data.x[:, covariate][fold.held], column)
+    for at in range(len(fold.held)):
+        data.scratch[at] = data.x[fold.held[at], covariate]
+    _remove_held_out(data, fold.held, data.scratch, column)
     row = fold.cholesky[size]
     for at in range(size):
         row[at] = column[fold.active[at]]
@@ -153,7 +182,7 @@ def _enter(data: _Data, fold: _Fold, covariate: int) -> None:
     fold.counters[0] += 1
 
 
-@_compiled
+@_inner
 def _leave(fold: _Fold, covariate: int) -> None:
     size, lower = fold.counters[0] - 1, fold.cholesky
     place = 0
@@ -179,7 +208,7 @@ def _leave(fold: _Fold, covariate: int) -> None:
             fold.status[other] = _FREE
 
 
-@_compiled
+@_inner
 def _find_next_knot(fold: _Fold) -> None:
     size, lam = fold.counters[0], fold.knots[0]
     for at in range(size):
@@ -205,7 +234,7 @@ def _find_next_knot(fold: _Fold) -> None:
     fold.knots[1], fold.counters[1] = lam - step, who
 
 
-@_compiled
+@_inner
 def _move(fold: _Fold, step: float) -> None:
     _add_multiple(fold.beta[: fold.counters[0]], step, fold.direction)
     _add_multiple(fold.correlation, -step, fold.slope)
@@ -236,6 +265,8 @@ def _start(
     _remove_held_out(data, held, y[held], fold.correlation)
     for covariate in range(width):
         if exempt[covariate] and fold.status[covariate] == _FREE:
+            if data.gram_row[covariate] < 0:
+                _fetch_gram(data, fold, covariate)
             _enter(data, fold, covariate)
     for at in range(fold.counters[0]):
         fold.direction[at] = fold.correlation[fold.active[at]]
@@ -249,7 +280,7 @@ def _start(
     return fold
 
 
-@_compiled
+@_inner
 def _advance(data: _Data, fold: _Fold, lam: float) -> int:
     """Pass every knot above `lam`. Returns 0, or why it could not."""
     while fold.knots[1] > lam:
@@ -258,14 +289,41 @@ def _advance(data: _Data, fold: _Fold, lam: float) -> int:
             return _CYCLING
         if fold.counters[0] == len(fold.active):
             return _OUT_OF_ROOM
+        leaves = fold.status[fold.counters[1]] == _ACTIVE
+        if not leaves and data.gram_row[fold.counters[1]] < 0:
+            return _NEEDS_GRAM
         _move(fold, fold.knots[0] - fold.knots[1])
         fold.knots[0] = fold.knots[1]
-        if fold.status[fold.counters[1]] == _ACTIVE:
+        if leaves:
             _leave(fold, fold.counters[1])
         else:
             _enter(data, fold, fold.counters[1])
         _find_next_knot(fold)
     return 0
+
+
+@_inner
+def _predict(data: _Data, fold: _Fold, lam: float, beta: Floats, predictions: Floats) -> None:
+    """Set `beta` to the active coefficients at `lam`, and predict the held-out rows."""
+    size, active = fold.counters[0], fold.active
+    for at in range(size):
+        beta[at] = fold.beta[at] + (fold.knots[0] - lam) * fold.direction[at]
+    for row in fold.held:
+        patient, prediction = data.x[row], 0.0
+        for at in range(size):
+            prediction += patient[np.uintp(active[at])] * beta[at]
+        predictions[row] = prediction
+
+
+@_inner
+def _squared_error(data: _Data, held: Integers, y: Floats, predictions: Floats) -> float:
+    residuals, total = data.scratch, 0.0
+    for at in range(len(held)):
+        residuals[at] = y[held[at]] - predictions[held[at]]
+    _centre_by_training(data, held, residuals)
+    for at in range(len(held)):
+        total += residuals[at] ** 2
+    return total
 
 
 @_compiled
@@ -286,25 +344,20 @@ def _follow(
         _start(data, np.flatnonzero(fold_of == number), y, exempt, whole, room)
         for number in range(errors.shape[1] + 1)
     ]
-    beta, residuals = np.empty(room), np.empty(len(y))
+    beta = np.empty(room)
     for step, lam in enumerate(lambdas):
         for number, fold in enumerate(folds):
             fault = _advance(data, fold, lam)
+            while fault == _NEEDS_GRAM:
+                _fetch_gram(data, fold, fold.counters[1])
+                fault = _advance(data, fold, lam)
             if fault:
                 return fault
-            size, held, active = fold.counters[0], fold.held, fold.active
-            for at in range(size):
-                beta[at] = fold.beta[at] + (fold.knots[0] - lam) * fold.direction[at]
-                if number == errors.shape[1]:
-                    coefficients[step, active[at]] = beta[at]
-            for place, row in enumerate(held):
-                prediction = 0.0
-                for at in range(size):
-                    prediction += data.x[row, active[at]] * beta[at]
-                held_out[step, row], residuals[place] = prediction, y[row] - prediction
-            _centre_by_training(data, held, residuals)
-            for place in range(len(held)):
-                errors[step, number] += residuals[place] ** 2
+            _predict(data, fold, lam, beta, held_out[step])
+            if number < errors.shape[1]:
+                errors[step, number] = _squared_error(data, fold.held, y, held_out[step])
+        for at in range(fold.counters[0]):
+            coefficients[step, fold.active[at]] = beta[at]
         if _has_turned(errors[: step + 1], lambdas):
             return step + 1
     return len(lambdas)
@@ -318,11 +371,19 @@ def exact_path(problem: Problem, lambdas: Floats) -> Path | None:
     most = min(patients, width) + 1
     room = min(most, max(2_000_000 // width, 32 + int(problem.exempt.sum())))
     while True:
-        if width <= min(4 * patients, 500):
+        if width <= 300:
             gram, rows = x.T @ x, np.arange(width)
         else:
-            gram, rows = np.empty((min(3 * room, width) + 1, width)), np.full(width, -1)
-        data = _Data(x, problem.cell, np.bincount(problem.cell), gram, rows, np.zeros(1, np.intp))
+            gram, rows = np.empty((4 * room + _FETCHED_TOGETHER, width)), np.full(width, -1)
+        data = _Data(
+            x,
+            problem.cell,
+            np.bincount(problem.cell),
+            gram,
+            rows,
+            np.zeros(1, np.intp),
+            np.empty(patients),
+        )
         steps = len(lambdas)
         out = np.zeros((steps, width)), np.zeros((steps, patients)), np.zeros((steps, folds))
         solved = _follow(data, problem.y, problem.fold, problem.exempt, whole, lambdas, room, out)

@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -25,11 +26,22 @@ def _numba_works() -> bool:
 
 def descend(x: Floats, y: Floats, lambdas: Floats, start: Floats, l1_ratio: float = 1) -> Floats:
     """scikit-learn's coordinate descent at each λ, as (λ, covariates)."""
+    from sklearn import config_context
     from sklearn.linear_model import enet_path
 
-    _, solutions, _ = enet_path(
-        x, y, l1_ratio=l1_ratio, alphas=lambdas, coef_init=start.copy(), tol=1e-10, max_iter=50_000
-    )
+    settings: dict[str, Any] = {
+        "tol": 1e-10,
+        "max_iter": 20_000,
+        "precompute": False,
+        "check_input": False,
+    }
+    with config_context(skip_parameter_validation=True):
+        x, y = np.asfortranarray(x), np.ascontiguousarray(y)
+        if len(y) > x.shape[1]:
+            settings |= {"precompute": np.ascontiguousarray(x.T @ x), "Xy": y @ x}
+        _, solutions, _ = enet_path(
+            x, y, l1_ratio=l1_ratio, alphas=lambdas, coef_init=start.copy(), **settings
+        )
     return np.ascontiguousarray(solutions.T)
 
 
@@ -59,6 +71,8 @@ class Lasso(Penalized):
     solver
         "numba" (the extra `[fast]`), "scikit-learn", or "auto" for the first that is installed.
     """
+
+    grid_size: ClassVar[int] = 100
 
     solver: str = attrs.field(
         default="auto", validator=_fields.one_of("auto", "numba", "scikit-learn")

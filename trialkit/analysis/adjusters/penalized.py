@@ -1,5 +1,7 @@
 """What the penalized adjusters share: standard units, folds, and the choice of λ."""
 
+from typing import ClassVar
+
 import attrs
 import numpy as np
 
@@ -12,15 +14,16 @@ from trialkit.analysis.adjusters.validation import Path, Problem, Training, choo
 from trialkit.analysis.trial import Flags, Floats, Integers, TrialData
 from trialkit.errors import DataError, SpecificationError
 
-GRID_SIZE = 100
 #: Ten folds of two. In a smaller cell, validation cannot tell a real covariate from a lucky one.
 SMALLEST_CELL = 20
-_STEPS = np.linspace(0, 1, GRID_SIZE)
 
 
 @attrs.frozen(kw_only=True)
 class Penalized:
     """Base of the penalized adjusters. `Lasso` documents the parameters."""
+
+    #: How many values of λ are tried. General solvers pay for each, and finer steps gain little.
+    grid_size: ClassVar[int] = 25
 
     by_stratum: bool = attrs.field(default=False, validator=_fields.boolean)
     seed: int = attrs.field(default=0, validator=_fields.whole(0))
@@ -49,14 +52,14 @@ class Penalized:
         return float(np.abs(training.y @ training.x).max() / len(training.y))
 
     def _grid(self, problem: Problem) -> Floats:
-        """100 values down to 1e-4 of the largest, or 1e-2 of it if p > n."""
+        """Values down to 1e-4 of the largest, or 1e-2 of it if p > n."""
         training = Training.without(problem, None)
         return self._spaced(self._largest(training) if training.x.size else 0, problem)
 
-    @staticmethod
-    def _spaced(largest: float, problem: Problem) -> Floats:
+    def _spaced(self, largest: float, problem: Problem) -> Floats:
         patients, width = problem.x.shape
-        grid: Floats = largest * (1e-2 if width > patients else 1e-4) ** _STEPS
+        steps = np.arange(self.grid_size) / (self.grid_size - 1)
+        grid: Floats = largest * (1e-2 if width > patients else 1e-4) ** steps
         return grid if largest > 1e-10 else np.ones(1)
 
     def _follow(self, problem: Problem, lambdas: Floats) -> tuple[Path, str]:
@@ -106,16 +109,16 @@ class Penalized:
         problem = Problem(sample.x / x_scale, sample.y / y_scale, sample.cell, fold, exempt, groups)
         lambdas = self._grid(problem) if self.lam is None else np.array([self.lam / y_scale])
         path, solver = self._follow(problem, lambdas)
-        at, errors, standard_errors = choose(path, fold, self.rule)
+        choice = choose(path, fold, self.rule)
+        at = choice.position
 
         # At the very edge of the active set, a coefficient is zero but for rounding.
         coefficients = np.where(np.abs(path.coefficients[at]) > 1e-9, path.coefficients[at], 0)
         fitted = self._count(problem, coefficients, float(lambdas[at]))
-        overfit = (problem.x @ coefficients - path.held_out[at]) * (y_scale if fitted else 0)
-        lambdas = lambdas[: len(errors)] * y_scale
-        tuning = Tuning(
-            float(lambdas[at]), lambdas, errors * y_scale**2, standard_errors * y_scale**2, solver
-        )
+        overfit = (problem.x @ coefficients - choice.held_out) * (y_scale if fitted else 0)
+        lambdas = lambdas[: len(choice.errors)] * y_scale
+        errors, standard_errors = choice.errors * y_scale**2, choice.standard_errors * y_scale**2
+        tuning = Tuning(float(lambdas[at]), lambdas, errors, standard_errors, solver)
         remark = None
         if not path.converged:
             remark = (

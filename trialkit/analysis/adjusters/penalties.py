@@ -6,7 +6,7 @@ import numpy as np
 from trialkit import _fields
 from trialkit.analysis.adjusters.lasso import descend
 from trialkit.analysis.adjusters.ols import whitener
-from trialkit.analysis.adjusters.penalized import GRID_SIZE, Penalized
+from trialkit.analysis.adjusters.penalized import Penalized
 from trialkit.analysis.adjusters.protocol import register_adjuster
 from trialkit.analysis.adjusters.validation import Problem, Training
 from trialkit.analysis.trial import Floats
@@ -30,7 +30,7 @@ class Ridge(Penalized):
 
     def _grid(self, problem: Problem) -> Floats:
         # No λ makes every coefficient 0, so the grid runs from nearly no adjustment to nearly OLS.
-        return np.geomspace(100 * problem.x.shape[1], 1e-4, GRID_SIZE)
+        return np.geomspace(100 * problem.x.shape[1], 1e-4, 2 * self.grid_size)
 
     def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
         return _ridge(training, lambdas), start

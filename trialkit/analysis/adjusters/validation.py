@@ -10,7 +10,7 @@ from trialkit.analysis.trial import Flags, Floats, Integers, centre_in_groups
 
 #: A covariate is constant in a fold when less than this share of its spread is left there.
 VANISHED = 1e-9
-_BLOCK = 10
+_BLOCKS = 10
 
 
 @attrs.frozen
@@ -85,14 +85,14 @@ def has_turned(errors: Floats, lambdas: Floats) -> bool:
     """Whether the validation error has clearly passed its minimum, at the last row of `errors`.
 
     It has when λ has halved since the best value, and the folds' errors have risen by more than
-    twice the standard error of that rise. The compiled solver runs this same function.
+    the standard error of that rise. The compiled solver runs this same function.
     """
     last, folds = errors.shape[0] - 1, errors.shape[1]
-    best = int(errors.sum(axis=1).argmin())
+    best = int((errors @ np.ones(folds)).argmin())
     if lambdas[last] > 0.5 * lambdas[best]:
         return False
     rise = errors[last] - errors[best]
-    return bool(rise.mean() > 2 * rise.std() / np.sqrt(folds - 1))
+    return bool(rise.mean() > rise.std() / np.sqrt(folds - 1))
 
 
 def validation_errors(problem: Problem, fold: int, predictions: Floats) -> Floats:
@@ -125,8 +125,9 @@ def _follow(problem: Problem, lambdas: Floats, solve: Solver) -> Path:
     held_out = np.zeros((len(lambdas), len(problem.y)))
     errors = np.zeros((len(lambdas), folds))
     starts: dict[int | None, Floats] = {}
-    for first in range(0, len(lambdas), _BLOCK):
-        block = slice(first, min(first + _BLOCK, len(lambdas)))
+    size = -(-len(lambdas) // _BLOCKS)
+    for first in range(0, len(lambdas), size):
+        block = slice(first, min(first + size, len(lambdas)))
         for fold in (*range(folds), None):
             # Rebuilt for each block, as keeping all would take eleven times the data's memory.
             training = Training.without(problem, fold)
@@ -146,13 +147,32 @@ def _follow(problem: Problem, lambdas: Floats, solve: Solver) -> Path:
     return Path(coefficients, held_out, errors)
 
 
-def choose(path: Path, fold: Integers, rule: str) -> tuple[int, Floats, Floats]:
-    """The position of the λ that `rule` picks, with the mean errors and their standard errors."""
+@attrs.frozen
+class Choice:
+    """The λ that a rule picks, by its position in the path."""
+
+    position: int
+    errors: Floats  #: the mean squared validation error at each λ
+    standard_errors: Floats
+    held_out: Floats  #: each patient's prediction, at the λ that the other folds would pick
+
+
+def choose(path: Path, fold: Integers, rule: str) -> Choice:
+    """Apply `rule` to all the folds, and then again without each one.
+
+    Predictions at the winning λ would flatter it, as those same predictions made it win.
+    """
     sizes = np.bincount(fold[fold >= 0])
-    mean = path.errors.sum(axis=1) / sizes.sum()
-    spread = (path.errors / sizes - mean[:, None]) ** 2 @ sizes / sizes.sum()
-    standard_error = np.sqrt(spread / (len(sizes) - 1))
-    best = mean.argmin()
+    # A column per choice, whose weights leave out one fold. The last leaves out none.
+    weights = sizes[:, None] * (1 - np.eye(len(sizes), len(sizes) + 1))
+    weights /= weights.sum(axis=0)
+    per_patient = path.errors / sizes
+    means = per_patient @ weights
+    spread = np.maximum(per_patient**2 @ weights - means**2, 0)
+    standard_errors = np.sqrt(spread / ((weights > 0).sum(axis=0) - 1))
+    best = means.argmin(axis=0), np.arange(means.shape[1])
     # Errors that are equal but for the solver's tolerance go to the larger λ.
-    allowed = mean[best] * (1 + 1e-7) + (standard_error[best] if rule == "1se" else 0)
-    return int(np.argmax(mean <= allowed)), mean, standard_error
+    allowed = means[best] * (1 + 1e-7) + (standard_errors[best] if rule == "1se" else 0)
+    positions = (means <= allowed).argmax(axis=0)
+    held_out = path.held_out[positions[fold], np.arange(len(fold))]
+    return Choice(int(positions[-1]), means[:, -1], standard_errors[:, -1], held_out)
