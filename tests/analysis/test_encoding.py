@@ -85,7 +85,9 @@ def test_names_match_whatever_their_case_and_may_be_patterns(data):
 
 
 def test_constant_and_collinear_covariates_are_set_aside_and_named(data):
-    extra = data.assign(one=0.1, by_site=data["site"] * 1.1, total=data["x1"] + data["x2"], word="a")
+    extra = data.assign(
+        one=0.1, by_site=data["site"] * 1.1, total=data["x1"] + data["x2"], word="a"
+    )
     result = fit(extra, covariates=[*X, "one", "by_site", "total", "word"])
     assert_same(result, fit(data))
     assert result.notes == (
@@ -138,7 +140,7 @@ def test_a_stratum_that_lacks_an_arm_is_named_or_pooled(data):
     pooled = fit(data, sparse_strata="pool")
     assert_same(pooled, fit(data.replace({"site": {7: smallest}})))
     assert f"[site={smallest}], [site=7]" in pooled.notes[0]
-    assert fit(data.assign(y=-data["y"] ** 2), sparse_strata="pool").notes == pooled.notes
+    assert fit(data.assign(y=-(data["y"] ** 2)), sparse_strata="pool").notes == pooled.notes
 
     data.loc[data.index[data["arm"] == 0][:2], "site"] = 8
     assert_same(fit(data, sparse_strata="pool"), fit(data.replace({"site": {8: 7}})))
@@ -182,6 +184,14 @@ def dates(data):
         (with_cell("x1", -np.inf), {}, "'x1' has 1 infinite value, in row 5"),
         (with_column("x1", lambda it: it["x1"].mask(it.index == 5, np.inf)), {}, "infinite"),
         (with_cell("x1", "<5"), {}, "'<5' in row 5"),
+        (lambda it: with_cell("x1", "n.d.")(it.assign(x1=it.index % 2)), {}, "'n.d.' in row 5"),
+        (with_column("x1", lambda it: (it.index % 30).map("{}%".format)), {}, "with units"),
+        (
+            with_column("x1", lambda it: (it.index % 70 + 40).map("{:03}".format)),
+            {},
+            "leading zeros",
+        ),
+        (with_column("unnamed_1", lambda it: it.index), {"covariates": "unnamed_1"}, "an ID"),
         (with_cell("y", "n.d."), {}, "'n.d.' in row 5"),
         (with_cell("arm", None), {}, "'arm' is missing in row 5"),
         (with_cell("site", None), {}, "'site' is missing in row 5"),
@@ -191,14 +201,22 @@ def dates(data):
         (with_column("x1", lambda it: dates(it).strftime("%d%b%Y")), {}, "holds dates"),
         (with_column("x1", lambda it: dates(it).date), {}, "holds dates"),
         (with_column("x1", lambda it: "P" + it.index.astype(str)), {}, "looks like an ID"),
-        (with_column("x1", lambda it: it.index.map("{:05}".format)), {}, "looks like an ID"),
+        (with_column("x1", lambda it: it.index.map("{:05}".format)), {}, "an ID"),
         (with_column("subject_id", lambda it: it.index), {"covariates": "subject_id"}, "an ID"),
         (with_column("x1", lambda it: it["y"]), {}, "repeats the outcome"),
         (with_column("x1", lambda it: it["arm"].map({0: "a", 1: "b"})), {}, "repeats the arm"),
         (with_column("y", lambda it: it["arm"].map({0: "a", 1: "b"})), {}, "event_value"),
-        (with_column("y", lambda it: it["site"].map({0: "no", 1: "yes", 2: "?"})), {}, "two labels"),
+        (
+            with_column("y", lambda it: it["site"].map({0: "no", 1: "yes", 2: "?"})),
+            {},
+            "two labels",
+        ),
         (with_column("y", lambda it: 0.1), {}, "no variation"),
-        (with_column("y", lambda it: it["arm"] * (it["x1"] > 1)), {"contrast": "risk-ratio"}, "no events"),
+        (
+            with_column("y", lambda it: it["arm"] * (it["x1"] > 1)),
+            {"contrast": "risk-ratio"},
+            "no events",
+        ),
         (with_column("arm", lambda it: 0), {}, "from 2 to"),
         (with_column("t", lambda it: it.index), {"follow_up": "t"}, "0 or less in row 0"),
         (lambda it: pd.concat([it, it["x1"]], axis=1), {}, "More than one column is named 'x1'"),

@@ -99,7 +99,9 @@ def test_the_default_variance_uses_literal_leave_one_out_vectors():
         shares.append(share)
     expected = covariance / n**2 + np.cov(np.array(thetas).T, aweights=shares, ddof=0) / n
     np.testing.assert_allclose(result.covariance, expected)
-    assert result.contrasts.loc[(2, 1), "se"] ** 2 == pytest.approx([0, -1, 1] @ expected @ [0, -1, 1])
+    assert result.contrasts.loc[(2, 1), "se"] ** 2 == pytest.approx(
+        [0, -1, 1] @ expected @ [0, -1, 1]
+    )
 
 
 @given(seeds, st.sampled_from(["two-sided", "greater", "less"]), st.floats(-2, 2))
@@ -165,7 +167,9 @@ def test_ratios_follow_the_textbook_formulas(data, contrast):
 def counts_over_time(seed=0):
     data, generator = trial(seed), np.random.default_rng(seed)
     time = generator.uniform(0.2, 2, len(data)) * (1 + data["arm"] + data["site"])
-    return data.assign(time=time, y=generator.poisson(time * np.exp(0.5 * data["x1"] - data["arm"])))
+    return data.assign(
+        time=time, y=generator.poisson(time * np.exp(0.5 * data["x1"] - data["arm"]))
+    )
 
 
 def test_rates_are_events_over_time_with_the_sandwich_variance():

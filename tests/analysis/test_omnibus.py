@@ -18,7 +18,9 @@ def test_all_pairs_agree_with_changing_the_control():
 
 def test_holm_matches_statsmodels():
     table = fit(trial(arms=5, least=5), comparisons="all-pairs").contrasts
-    assert table["p_holm"].tolist() == pytest.approx(multipletests(table["p_value"], method="holm")[1])
+    assert table["p_holm"].tolist() == pytest.approx(
+        multipletests(table["p_value"], method="holm")[1]
+    )
 
 
 def test_the_joint_test_is_the_robust_wald_test():
@@ -46,7 +48,9 @@ def test_with_several_arms_heterogeneity_is_the_test_of_interaction():
     test = fit(data, covariates=[], variance="asymptotic").heterogeneity
     model = smf.ols("y ~ C(arm) * C(site)", data).fit(cov_type="HC0")
     terms = np.eye(9)[[":" in name for name in model.params.index]]
-    assert test.statistic == pytest.approx(model.wald_test(terms, use_f=False, scalar=True).statistic)
+    assert test.statistic == pytest.approx(
+        model.wald_test(terms, use_f=False, scalar=True).statistic
+    )
     assert test.df == 4
 
 

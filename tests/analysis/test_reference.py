@@ -64,5 +64,7 @@ def test_the_difficulties_of_actg175_are_named(shared):
 def test_the_shipped_trial_is_the_published_one(shared):
     ours = tk.datasets.load_peru_iron()
     theirs = pd.read_csv(shared / "data" / "peru_iron.csv", dtype={"student_id": str})
-    theirs["treatment"] = theirs["treatment"].map({1: "soccer player", 2: "physician", 3: "placebo"})
+    theirs["treatment"] = theirs["treatment"].map(
+        {1: "soccer player", 2: "physician", 3: "placebo"}
+    )
     pd.testing.assert_frame_equal(ours, theirs[ours.columns])

@@ -20,7 +20,13 @@ def test_the_print_holds_what_a_report_needs():
     row, text = result.contrasts.iloc[0], " ".join(str(result).split())
     assert f"1 vs 0 {row.estimate:.3f} {row.se:.3f} ({row.ci_low:.3f}, {row.ci_high:.3f})" in text
     reduction = 1 - (result.se / fit(data, covariates=[], missing_outcome="drop").se) ** 2
-    for expected in ("90% CI", "stratum-common Lasso", "Selected: x1", "Dropped 1 patient", "imputed"):
+    for expected in (
+        "90% CI",
+        "stratum-common Lasso",
+        "Selected: x1",
+        "Dropped 1 patient",
+        "imputed",
+    ):
         assert expected in text
     assert f"Variance reduction: {reduction:.1%}" in text
     assert text.isascii()
@@ -50,7 +56,11 @@ def test_json_is_strict_and_repeats_the_analysis():
     [
         analysis(),
         analysis(adjuster=tk.FixedVectors([[1, 0, 2], [0, 1, 1]])),
-        analysis(adjuster=tk.SCAD(gamma=3, unpenalized="x1"), variance="asymptotic", allocation={0: 1, 1: 2}),
+        analysis(
+            adjuster=tk.SCAD(gamma=3, unpenalized="x1"),
+            variance="asymptotic",
+            allocation={0: 1, 1: 2},
+        ),
         analysis(adjuster=tk.CrossFit(RandomForestRegressor(max_depth=3), seed=4)),
         analysis(adjuster=tk.CrossFit(make_pipeline(PolynomialFeatures(3), RidgeCV()))),
         tk.SurvivalAnalysis(time="t", event="e", treatment="arm", contrast="hazard-ratio"),

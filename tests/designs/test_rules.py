@@ -67,7 +67,7 @@ def big_stick(counts):
 @pytest.mark.parametrize(
     ("design", "weights"),
     [
-        (tk.WeiCoin(factors=["sex"], arms="a b c".split(), alpha=0.5, beta=2), wei),
+        (tk.WeiCoin(factors=["sex"], arms=["a", "b", "c"], alpha=0.5, beta=2), wei),
         (tk.AdjustableCoin(factors=["sex"], a=2), adjustable),
         (tk.BigStick(factors=["sex"], bound=2), big_stick),
     ],
@@ -94,7 +94,9 @@ def test_atkinsons_coin_follows_its_formula_once_the_model_has_full_rank():
 def test_atkinsons_coin_ignores_units_and_origin():
     design, table = tk.AtkinsonCoin(factors=FACTORS, covariates=["age"]), patients(40)
     moved = table.assign(age=1e6 + table["age"] / 100)
-    np.testing.assert_allclose(history(design, moved, 1)[0], history(design, table, 1)[0], atol=1e-5)
+    np.testing.assert_allclose(
+        history(design, moved, 1)[0], history(design, table, 1)[0], atol=1e-5
+    )
 
 
 @given(designs, seeds)
@@ -107,7 +109,9 @@ def test_probabilities_sum_to_one(design, seed):
 @given(ratios, st.integers(1, 3), seeds)
 def test_finished_blocks_are_balanced(ratio, multiple, seed):
     size = multiple * sum(ratio)
-    design = tk.StratifiedBlock(factors="sex", arms=range(len(ratio)), ratio=ratio, block_sizes=size)
+    design = tk.StratifiedBlock(
+        factors="sex", arms=range(len(ratio)), ratio=ratio, block_sizes=size
+    )
     table = patients(6 * size, seed)
     for _, arms in tk.randomize(design, table, seed=seed).groupby(table["sex"]):
         for block in arms.to_numpy()[: len(arms) // size * size].reshape(-1, size):
@@ -142,8 +146,12 @@ def test_hu_hu_reduces_to_minimization_and_to_efrons_coin(ratio, seed):
     ]
     table = patients(40, seed)
     for special, stratum, margins in pairs:
-        general = tk.HuHu(**shared, overall_weight=0, stratum_weight=stratum, margin_weights=margins)
-        assert tk.randomize(general, table, seed=seed).equals(tk.randomize(special, table, seed=seed))
+        general = tk.HuHu(
+            **shared, overall_weight=0, stratum_weight=stratum, margin_weights=margins
+        )
+        assert tk.randomize(general, table, seed=seed).equals(
+            tk.randomize(special, table, seed=seed)
+        )
 
 
 def test_imbalance_matches_carat(shared):

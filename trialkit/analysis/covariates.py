@@ -13,6 +13,7 @@ from trialkit.errors import DataError
 from trialkit.tables import frames
 from trialkit.tables.limits import MOST_LEVELS
 
+_FEW_LEVELS = 10
 _MONTH = r"(\d{1,2}|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
     rf"(\d{{1,4}}[-/. ]{_MONTH}[-/. ]\d{{1,4}}"
@@ -21,7 +22,7 @@ _DATE = re.compile(
 )
 _ID_NAME = re.compile(
     r"(.*[\W_])?(id|pid|pidnum|ptid|patid|u?subjid|mrn|seqn)"
-    r"|(patient|subject|participant|record|study|row)[\W_]?(id|no|nr|num|number)?|unnamed: 0"
+    r"|(patient|subject|participant|record|study|row)[\W_]?(id|no|nr|num|number)?|unnamed[:_] ?\d+"
 )
 
 
@@ -88,7 +89,8 @@ def _text_as_numbers(column: "pd.Series[Any]", notes: Notes) -> Floats | None:
     if any(re.fullmatch(r"0\d+", str(value).strip()) for value in column.unique()):
         return None
     if stray.any():
-        if distinct < max(3, column[stray].nunique()):
+        mostly_numbers = (~np.isnan(values)).sum() > stray.sum()
+        if not mostly_numbers and distinct < max(3, column[stray].nunique()):
             return None
         raise DataError(
             f"The covariate {quoted(column.name)} holds numbers, but also "
@@ -104,6 +106,13 @@ def _text_as_numbers(column: "pd.Series[Any]", notes: Notes) -> Floats | None:
     return frames.numeric_values(column, role="covariate")
 
 
+def _are_dressed_numbers(labels: Sequence[Any]) -> bool:
+    """Whether labels are numbers in a few costumes, such as 12%, (3), 70 kg or 040."""
+    costumes = [re.sub(r"\d[\d.,]*", "0", label_key(label)) for label in labels]
+    numeric = [costume for costume in costumes if re.fullmatch(r"\W*0[^0]*", costume)]
+    return 2 * len(numeric) > len(labels) and 3 * len(set(numeric)) <= len(numeric)
+
+
 def _indicators(column: "pd.Series[Any]", declared: bool, notes: Notes) -> tuple[Floats, list[str]]:
     """An indicator for each level but the commonest, and for a gap."""
     levels = frames.encode_levels(column)
@@ -111,7 +120,13 @@ def _indicators(column: "pd.Series[Any]", declared: bool, notes: Notes) -> tuple
     if not declared:
         if 2 * sum(bool(_DATE.fullmatch(label_key(label))) for label in levels.labels) > count:
             raise _date(column)
-        if count > max(10, (levels.codes >= 0).sum() / 2):
+        if count > _FEW_LEVELS and _are_dressed_numbers(levels.labels):
+            raise _refuse(
+                column,
+                "holds numbers with units, signs or leading zeros, and may be codes or an ID",
+                "Write them as plain numbers, or name it in categorical=[...] if they are codes.",
+            )
+        if count > max(_FEW_LEVELS, (levels.codes >= 0).sum() / 2):
             raise _refuse(
                 column,
                 f"has {count:,} different values, so it looks like an ID or free text",

@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import hashlib
+import sys
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -31,17 +32,22 @@ from trialkit.tables.writer import check_writable, write_atomically
 _CHANGED = "as changed on the command line"
 
 
+def _tell_warnings(messages: Iterable[str]) -> None:
+    for message in messages:
+        tell(f"Warning: {as_flags(message)}")
+
+
 @contextlib.contextmanager
 def _collecting(messages: list[str]) -> Iterator[None]:
-    """Keep warnings for the report. They are shown even if an error follows."""
+    """Keep warnings for the output. Before an error they are shown, as they may explain it."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TrialkitWarning)
         try:
             yield
-        finally:
-            messages += dict.fromkeys(str(warning.message) for warning in caught)
-            for message in messages:
-                tell(f"Warning: {as_flags(message)}")
+        except TrialkitError:
+            _tell_warnings(dict.fromkeys(str(warning.message) for warning in caught))
+            raise
+    messages += dict.fromkeys(str(warning.message) for warning in caught)
 
 
 def _sha256(path: Path) -> str:
@@ -204,6 +210,9 @@ class Request:
                 for name in ({shown, ""} & set(analyses))
                 if settings and self.design
             }
+        # A result lists its own warnings, which someone at a terminal need not read twice.
+        on_screen = results[shown].warnings if sys.stdout.isatty() and not as_json else ()
+        _tell_warnings(message for message in messages if message not in on_screen)
         if self.report:
             self._write_report(results, frame, tests.get(""), messages)
         supporting = {} if shown else {name: it for name, it in results.items() if name}

@@ -1,7 +1,5 @@
 """The `trialkit` command: gathers the subcommands and turns errors into short messages."""
 
-import importlib
-import importlib.util
 import io
 import sys
 import warnings
@@ -11,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from trialkit._version import __version__
+from trialkit.cli import analyze, designs, enrollment, serve, simulate
 from trialkit.cli.console import show, tell
 from trialkit.errors import TrialkitError, TrialkitWarning
 
@@ -37,9 +36,8 @@ def _trialkit(
     """Design, enroll and analyze a randomized trial."""
 
 
-for _name in ("designs", "analyze", "simulate", "enrollment", "serve"):
-    if importlib.util.find_spec(f"trialkit.cli.{_name}"):
-        importlib.import_module(f"trialkit.cli.{_name}").register(app)
+for _commands in (designs, analyze, simulate, enrollment, serve):
+    _commands.register(app)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

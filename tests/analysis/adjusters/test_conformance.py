@@ -73,7 +73,10 @@ def standard(trial):
     [
         (lambda it: tk.Adjustment(beta=np.random.default_rng().random(3)), "'repeat'"),
         (lambda it: tk.Adjustment(beta=it.y[0] * standard(it)), "'shuffle-rows'"),
-        (lambda it: tk.Adjustment(beta=np.arange(3)[:, None, None] * standard(it)), "'rename-strata'"),
+        (
+            lambda it: tk.Adjustment(beta=np.arange(3)[:, None, None] * standard(it)),
+            "'rename-strata'",
+        ),
         (lambda it: tk.Adjustment(beta=it.features.values.mean(axis=0)), "'shift'"),
         (lambda it: tk.Adjustment(beta=1), "'rescale'"),
         (lambda it: tk.Adjustment(beta=np.arange(2)[:, None] * standard(it)), "'swap-arms'"),

@@ -14,7 +14,9 @@ LOGISTIC = tk.GLM(family="binomial")
 def binary(seed=0, arms=2):
     data = trial(seed, arms=arms)
     chance = data["x1"] - data["site"] + 0.5 * data["arm"]
-    return data.assign(y=(chance > np.random.default_rng(seed).logistic(size=len(data))).astype(int))
+    return data.assign(
+        y=(chance > np.random.default_rng(seed).logistic(size=len(data))).astype(int)
+    )
 
 
 def standardized(data, formula, family):
@@ -42,7 +44,9 @@ def test_follow_up_is_the_poisson_models_offset():
     for arm, rows in data.groupby("arm"):
         rates = model.predict(data.assign(arm=arm))
         crude = rows["y"].sum() / rows["time"].sum()
-        assert result.arm_means[arm] == pytest.approx(crude - rates[rows.index].mean() + rates.mean())
+        assert result.arm_means[arm] == pytest.approx(
+            crude - rates[rows.index].mean() + rates.mean()
+        )
 
 
 def test_a_stratum_with_no_events_only_dilutes_the_difference():
@@ -66,7 +70,11 @@ def test_an_arm_with_no_events_has_a_difference_but_no_ratio():
 
 @pytest.mark.parametrize(
     ("change", "family"),
-    [("y = x1 > 1", "binomial"), ("x3 = (x3 > 2) & (y == 0)", "binomial"), ("x3 = y == 0", "poisson")],
+    [
+        ("y = x1 > 1", "binomial"),
+        ("x3 = (x3 > 2) & (y == 0)", "binomial"),
+        ("x3 = y == 0", "poisson"),
+    ],
 )
 def test_separation_gives_a_finite_answer_and_a_warning(change, family):
     with pytest.warns(tk.TrialkitWarning, match="Firth"):

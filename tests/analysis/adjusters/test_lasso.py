@@ -37,7 +37,9 @@ def test_the_solution_meets_the_optimality_conditions(data, extra, exempt):
         gradient, beta = gradients(data, result, arm)
         bound = lam * ~gradient.index.isin(exempt)
         assert (gradient.abs() <= bound + 1e-8).all()
-        np.testing.assert_allclose(gradient[beta != 0], (bound * np.sign(beta))[beta != 0], atol=1e-8)
+        np.testing.assert_allclose(
+            gradient[beta != 0], (bound * np.sign(beta))[beta != 0], atol=1e-8
+        )
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

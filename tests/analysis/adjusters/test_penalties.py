@@ -69,7 +69,9 @@ def test_the_group_lasso_keeps_or_drops_a_factor_whole():
     assert (beta != 0).tolist() == beta.index.str.startswith("useful").tolist()
 
     names = beta.index[beta != 0]
-    x = centred(rows.assign(**{it: rows["useful"] == int(it[-1]) for it in names}).astype(float), names)
+    x = centred(
+        rows.assign(**{it: rows["useful"] == int(it[-1]) for it in names}).astype(float), names
+    )
     fitted = x @ beta[names]
     projected = x @ np.linalg.lstsq(x, Y - fitted, rcond=None)[0]
     expected = 0.3 * np.sqrt(len(names)) * fitted / fitted.std(ddof=0)

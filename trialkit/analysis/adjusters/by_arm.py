@@ -54,7 +54,7 @@ def _fallback_warning(trial: TrialData, small: Flags, smallest: Integers) -> str
     return (
         f"In {counted(len(cells), 'cell')} too small for a separate fit, the arm's stratum-common "
         f"vector was used: {listing(cells, most=4, quote=False)}. With many small strata, "
-        "stratum-common adjustment (by_stratum=False) is the better choice."
+        "stratum-common adjustment is the better choice."
     )
 
 
