@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import trialkit as tk
+from tests.enrollment.trials import skip_syncs
 
 SPEC = """
 [trial]
@@ -31,6 +32,7 @@ age = { cuts = [65] }
 def start(cli, tmp_path, monkeypatch):
     """Run init in an empty folder, and enroll patient 007."""
     monkeypatch.chdir(tmp_path)
+    skip_syncs(monkeypatch)
 
     def run(spec=SPEC):
         Path("trial.toml").write_text(spec)

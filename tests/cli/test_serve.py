@@ -16,6 +16,7 @@ import pytest
 
 import trialkit as tk
 from benchmarks.web_load import enroll_through_kills, start_server
+from tests.enrollment.trials import skip_syncs
 from trialkit.enrollment.accounts import Accounts
 from trialkit.enrollment.sessions import Sessions
 
@@ -31,6 +32,7 @@ def create(path="trial.db"):
 def run(cli, tmp_path, monkeypatch):
     """Run a command line in a folder with a ledger, with a password on standard input."""
     monkeypatch.chdir(tmp_path)
+    skip_syncs(monkeypatch)
     create()
 
     def run(command, typed=PASSWORD):

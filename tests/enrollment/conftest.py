@@ -4,7 +4,12 @@ import itertools
 import pytest
 
 import trialkit as tk
-from tests.enrollment.trials import DESIGNS, LEVELS
+from tests.enrollment.trials import DESIGNS, LEVELS, skip_syncs
+
+
+@pytest.fixture(autouse=True)
+def _quick_disk(monkeypatch):
+    skip_syncs(monkeypatch)
 
 
 @pytest.fixture

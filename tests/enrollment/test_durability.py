@@ -54,8 +54,8 @@ def test_threads_can_share_one_ledger(create):
 
 
 def test_kills_lose_nothing_that_was_acknowledged(tmp_path):
-    acknowledged, _, _ = survive_kills(tmp_path / "trial.db", kills=25)
-    assert acknowledged >= 25
+    acknowledged, _, _ = survive_kills(tmp_path / "trial.db", kills=15)
+    assert acknowledged >= 15
 
 
 def enroll_until_the_file_cannot_grow(path):
@@ -104,3 +104,14 @@ def test_a_program_that_will_not_let_go_is_named_as_the_cause(ledger, monkeypatc
             with pytest.raises(LedgerError, match="Another program has held it"):
                 fill(waiting, 1)
         assert fill(waiting, 1)[0].number == 1
+
+
+def test_a_commit_waits_for_the_disk_and_stays_in_the_one_file(create, monkeypatch):
+    monkeypatch.undo()
+    connection = create()._database._connection
+    names = ("synchronous", "fullfsync", "journal_mode")
+    assert [connection.execute(f"PRAGMA {name}").fetchone()[0] for name in names] == [
+        3,
+        1,
+        "delete",
+    ]

@@ -23,6 +23,12 @@ DESIGNS = {
 }
 
 
+def skip_syncs(monkeypatch):
+    """Waiting for the disk takes most of a test's time, and matters only in a power cut."""
+    monkeypatch.setattr("trialkit.enrollment.database._DURABILITY", ["synchronous = OFF"])
+    monkeypatch.setattr("os.fsync", lambda _: None)
+
+
 def arrivals(design, count):
     """IDs and entries of patients, always the same."""
     generator = random.Random(0)

@@ -6,6 +6,7 @@ import pytest
 from fastapi.testclient import TestClient
 
 import trialkit as tk
+from tests.enrollment.trials import skip_syncs
 from tests.web.clinic import DESIGN, LEVELS, PASSWORD, USERS, csrf_in, populate
 from trialkit.enrollment.accounts import Accounts
 from trialkit.web.app import create_app
@@ -49,6 +50,7 @@ class Clinic:
 @pytest.fixture
 def open_clinic(tmp_path, monkeypatch):
     """Start the service in this process, with Argon2 at a cost that suits a test."""
+    skip_syncs(monkeypatch)
     cheap = functools.partial(argon2.PasswordHasher, time_cost=1, memory_cost=8, parallelism=1)
     monkeypatch.setattr(argon2, "PasswordHasher", cheap)
     with contextlib.ExitStack() as stack:

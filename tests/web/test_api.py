@@ -4,7 +4,7 @@ import pytest
 
 from tests.web.clinic import ENTRIES, OURS, USERS, form_of
 from trialkit.reporting.accrual import accrual_figure, balance_figure
-from trialkit.web import service
+from trialkit.web import replies
 
 PATIENTS = "/api/v1/patients"
 
@@ -86,7 +86,7 @@ def test_closing_between_review_and_confirmation_keeps_what_was_typed(clinic):
 
 
 def test_long_tables_are_paged_newest_first(clinic, monkeypatch):
-    monkeypatch.setattr(service, "ROWS_PER_PAGE", 1)
+    monkeypatch.setattr(replies, "ROWS_PER_PAGE", 1)
     clinic.ledger.enroll("A-002", ENTRIES)
     browser = clinic.browser("site")
     first, last = (browser.get("/patients", params={"page": page}).text for page in (1, 99))

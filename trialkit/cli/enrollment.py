@@ -7,6 +7,7 @@ import typer
 from trialkit._labels import counted, listing, quoted
 from trialkit.cli import ledger_reports
 from trialkit.cli.console import show
+from trialkit.cli.ledger_lists import make_list
 from trialkit.cli.ledger_options import (
     Actor,
     LedgerPath,
@@ -14,11 +15,10 @@ from trialkit.cli.ledger_options import (
     Reason,
     SpecPath,
     TextOrJson,
-    aligned,
     open_ledger,
     read_pairs,
 )
-from trialkit.cli.ledger_reports import check_text_or_json, show_patient
+from trialkit.cli.ledger_output import aligned, check_text_or_json, show_patient
 from trialkit.errors import LedgerError
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ def register(app: typer.Typer) -> None:
     for command in (init, enroll, correct, mark, unblind, add_level, set_max, close, resume):
         app.command()(command)
     ledger_reports.register(app)
+    app.command("list")(make_list)
 
 
 def init(path: LedgerPath, spec: SpecPath, actor: Actor = None) -> None:

@@ -1,12 +1,12 @@
 """The arguments that the ledger's commands share, and how they open it."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from trialkit._labels import label_key, printable, quoted
+from trialkit._labels import label_key, quoted
 from trialkit.errors import LedgerError
 
 if TYPE_CHECKING:
@@ -43,18 +43,3 @@ def read_pairs(arguments: Iterable[str] | None) -> dict[str, str]:
             raise LedgerError(f"{quoted(name)} is given twice. Give it once.")
         pairs[name] = value
     return pairs
-
-
-def aligned(rows: Sequence[Sequence[object]], *, right_from: int | None = None) -> str:
-    """Rows as columns of text. Those from `right_from` on hold numbers, and are set right."""
-    from rich.cells import cell_len
-
-    cells = [[printable(cell) for cell in row] for row in rows]
-    widths = [max(map(cell_len, column)) for column in zip(*cells, strict=True)]
-
-    def padded(at: int, cell: str) -> str:
-        gap = " " * (widths[at] - cell_len(cell))
-        return cell + gap if right_from is None or at < right_from else gap + cell
-
-    lines = ("  ".join(padded(at, cell) for at, cell in enumerate(row)) for row in cells)
-    return "\n".join(line.rstrip() for line in lines)

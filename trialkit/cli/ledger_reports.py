@@ -1,6 +1,5 @@
-"""Commands that get data out of a ledger, and lists made in advance."""
+"""Commands that get data out of a ledger."""
 
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -13,66 +12,35 @@ from trialkit.cli.ledger_options import (
     LedgerPath,
     Output,
     Overwrite,
-    SpecPath,
     TextOrJson,
-    aligned,
     open_ledger,
+)
+from trialkit.cli.ledger_output import (
+    aligned,
+    check_text_or_json,
+    deliver,
+    output_format,
+    show_patient,
 )
 from trialkit.errors import SpecificationError
 
 if TYPE_CHECKING:
-    from trialkit.enrollment.records import Allocation, Status
+    from trialkit.enrollment.status import Status
 
 ReasonForArms = Annotated[
     str | None, typer.Option(help="Why you need a blinded trial's arms. It goes in the audit log.")
 ]
-# Whoever has seen a few arms can try every seed below this in a short time.
-_GUESSABLE_SEED = 10**12
 
 
 def register(app: typer.Typer) -> None:
     """Add the commands."""
     for command in (status, verify, export, audit, backup):
         app.command()(command)
-    app.command("list")(make_list)
-
-
-def check_text_or_json(form: str) -> None:
-    """Refuse an unknown format, before anything is recorded."""
-    from trialkit._fields import check_choice
-
-    check_choice("format", form, ("text", "json"))
 
 
 def _check_actor(actor: str | None, reason: str | None) -> None:
     if actor is not None and reason is None:
         raise SpecificationError("--actor is recorded with a --reason. Give both, or neither.")
-
-
-def show_patient(patient: "Allocation", form: str, headline: str | None = None) -> None:
-    """Print an allocation."""
-    import attrs
-
-    if form == "json":
-        show_json(attrs.asdict(patient))
-        return
-    rows: list[tuple[str, object]] = [
-        ("Patient", patient.patient_id),
-        ("Randomization number", patient.number),
-    ]
-    if patient.arm is not None:
-        rows.append(("Arm", patient.arm))
-    for name, entry in patient.entered.items():
-        text = label_text(entry)
-        if patient.factors[name] != entry:
-            text += f" ({patient.factors[name]})"
-        if name in patient.corrections:
-            text += f", corrected to {label_text(patient.corrections[name])}"
-        rows.append((name, text))
-    rows.append(("Randomized", f"{patient.time} by {patient.actor}"))
-    if patient.status != "enrolled" or patient.unblinded:
-        rows.append(("Status", patient.status + ", unblinded" * patient.unblinded))
-    show(f"{headline}\n{aligned(rows)}" if headline else aligned(rows))
 
 
 def status(
@@ -127,42 +95,6 @@ def verify(
     show(f"Digest: {found.digest}")
 
 
-def _output_format(
-    form: str | None, output: Path | None, overwrite: bool, choices: tuple[str, ...]
-) -> str:
-    """Check an output before anything is recorded. The first choice is the default."""
-    from trialkit._fields import check_choice
-    from trialkit.enrollment.exports import check_output
-
-    suffix = output.suffix.lower().lstrip(".") if output else ""
-    if output:
-        check_output(output, overwrite=overwrite)
-    elif overwrite:
-        raise SpecificationError("--overwrite needs an --output to replace.")
-    if form is None:
-        if suffix not in (*choices, "", "txt"):
-            raise SpecificationError(
-                f"{output} would not be a .{suffix} file. End its name in .csv."
-            )
-        return suffix if suffix in choices else choices[0]
-    check_choice("format", form, choices)
-    return form
-
-
-def _deliver(text: str, output: Path | None, overwrite: bool) -> None:
-    from trialkit.tables.writer import write_atomically
-
-    if output:
-        write_atomically(output, text, overwrite=overwrite, private=True)
-        tell(f"Wrote {output}.")
-    elif sys.stdout.isatty():
-        show(text.removesuffix("\n"))
-    else:
-        # Data that is piped must arrive as it is, whatever the console's code page.
-        sys.stdout.buffer.write(text.encode())
-        sys.stdout.buffer.flush()
-
-
 def export(
     path: LedgerPath,
     output: Output = None,
@@ -178,9 +110,9 @@ def export(
     from trialkit.enrollment.exports import FORMATS
 
     _check_actor(actor, reason)
-    form = _output_format(form, output, overwrite, FORMATS)
+    form = output_format(form, output, overwrite, FORMATS)
     with open_ledger(path) as ledger:
-        _deliver(ledger.export(format=form, reason=reason, actor=actor), output, overwrite)
+        deliver(ledger.export(format=form, reason=reason, actor=actor), output, overwrite)
         if ledger.trial.blinded and reason is None:
             tell("The trial is blinded, so the arms are left out. They need a --reason.")
 
@@ -202,21 +134,22 @@ def audit(
     actor: Actor = None,
 ) -> None:
     """Show the audit log: every event, in order."""
-    from trialkit.enrollment.exports import FORMATS, audit_text, event_summary
+    from trialkit.enrollment.audit import audit_text, event_summary
+    from trialkit.enrollment.exports import FORMATS
 
     _check_actor(actor, reason)
-    form = _output_format(form, output, overwrite, ("text", *FORMATS))
+    form = output_format(form, output, overwrite, ("text", *FORMATS))
     with open_ledger(path) as ledger:
         events = ledger.audit_log(reason=reason, actor=actor)
     if form != "text":
-        _deliver(audit_text(events, form), output, overwrite)
+        deliver(audit_text(events, form), output, overwrite)
         return
     rows = [["Event", "Time", "Actor", "Kind", "Patient", "What"]]
     for event in events:
         what = [event_summary(event), f"reason: {event['reason']}" if event["reason"] else ""]
         known = [event[key] or "" for key in ("sequence", "time", "actor", "kind", "patient_id")]
         rows.append([*known, "; ".join(filter(None, what))])
-    _deliver(aligned(rows) + "\n", output, overwrite)
+    deliver(aligned(rows) + "\n", output, overwrite)
 
 
 def backup(
@@ -238,38 +171,3 @@ def backup(
             with closing(Accounts.of(ledger)) as accounts:
                 accounts.backup(copy)
             show(f"Wrote {accounts_path(copy)}, with the service's users.")
-
-
-def make_list(
-    spec: SpecPath,
-    seed: Annotated[int, typer.Option(help="A long random number. Keep it secret.")],
-    per_stratum: Annotated[int, typer.Option(help="The length of each stratum's list.")],
-    start: Annotated[
-        int, typer.Option(help="The first position to write, when extending a list.")
-    ] = 1,
-    output: Output = None,
-    form: Annotated[
-        str, typer.Option("--format", metavar="csv|redcap", help="Labels, or REDCap's raw codes.")
-    ] = "csv",
-    arm_column: Annotated[
-        str | None,
-        typer.Option(help="By default, arm, or redcap_randomization_group for REDCap."),
-    ] = None,
-    overwrite: Overwrite = False,
-) -> None:
-    """Make an allocation list in advance, for each stratum."""
-    from trialkit.enrollment.lists import list_text
-    from trialkit.spec import read_spec
-
-    _output_format(None, output, overwrite, ("csv",))
-    text = list_text(
-        read_spec(spec),
-        seed=seed,
-        per_stratum=per_stratum,
-        start=start,
-        form=form,
-        arm_column=arm_column,
-    )
-    _deliver(text, output, overwrite)
-    if seed < _GUESSABLE_SEED:
-        tell("Warning: a short seed can be guessed. For a real trial use 20 or more random digits.")

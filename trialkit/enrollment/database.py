@@ -18,6 +18,9 @@ from trialkit.tables.writer import check_writable, write_atomically
 
 #: Seconds to wait while another program holds the file.
 PATIENCE = 60.0
+# The default rollback journal keeps every commit in the one file. EXTRA also syncs the journal's
+# removal, without which a power cut could undo the last commit.
+_DURABILITY = ("synchronous = EXTRA", "fullfsync = ON")
 
 
 @attrs.frozen(kw_only=True)
@@ -67,9 +70,7 @@ class Database:
         with _explained(path, form), contextlib.ExitStack() as on_failure:
             connection = _connect(path, "mode=rw")
             on_failure.callback(connection.close)
-            # The default rollback journal keeps every commit in the one file. EXTRA also syncs
-            # the journal's removal, without which a power cut could undo the last commit.
-            for setting in ("synchronous = EXTRA", "fullfsync = ON", "cell_size_check = ON"):
+            for setting in (*_DURABILITY, "cell_size_check = ON"):
                 connection.execute(f"PRAGMA {setting}")
             _check_header(connection, path, form)
             on_failure.pop_all()

@@ -3,6 +3,8 @@
 import getpass
 import numbers
 import unicodedata
+from collections.abc import Mapping
+from typing import Any
 
 from trialkit._labels import label_text, plain, quoted
 from trialkit.enrollment.refusals import EntryError
@@ -70,3 +72,8 @@ def read_actor(value: object) -> str:
         except (ImportError, KeyError, OSError):
             value = "unknown"
     return read_name(value, noun="actor's name")
+
+
+def pairs_text(values: Mapping[str, Any]) -> str:
+    """Entries as they are typed at the command line: "site=A, sex=F"."""
+    return ", ".join(f"{name}={label_text(value)}" for name, value in values.items())

@@ -1,18 +1,44 @@
-"""The patients and the events as tables. Free of pandas."""
+"""The patients as a table. Free of pandas."""
 
 import json
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from trialkit._labels import label_text
+from trialkit._fields import check_distinct
 from trialkit.enrollment.records import Allocation
-from trialkit.enrollment.trial import RECORD_COLUMNS, Trial, corrected_column, value_column
-from trialkit.errors import FileError
-from trialkit.tables.writer import check_writable, csv_text
+from trialkit.enrollment.trial import Trial
+from trialkit.enrollment.variables import Variable
+from trialkit.tables.writer import csv_text
 
 FORMATS = ("csv", "json")
 Columns = dict[str, list[Any]]
+#: The columns of an export that follow the arm, and the fields of `Allocation` that fill them.
+RECORD_COLUMNS = {
+    "randomization_number": "number",
+    "randomized_at": "time",
+    "randomized_by": "actor",
+    "enrollment_status": "status",
+    "unblinded": "unblinded",
+}
+
+
+def value_column(name: object) -> str:
+    """The column that keeps the numbers of a factor with cut points."""
+    return f"{name}_value"
+
+
+def corrected_column(name: str) -> str:
+    """The column that holds a factor's corrections."""
+    return f"{name}_corrected"
+
+
+def check_column_names(variables: Iterable[Variable]) -> None:
+    """Refuse a factor that would share a column of the export with something else."""
+    names = ["patient_id", "arm", *RECORD_COLUMNS]
+    for variable in variables:
+        names += [variable.name, corrected_column(variable.name)]
+        names += [value_column(variable.name)] if variable.cuts else []
+    check_distinct("An export of this trial", names)
 
 
 def analysis_columns(trial: Trial, patients: Sequence[Allocation]) -> Columns:
@@ -44,55 +70,3 @@ def table_text(columns: Columns, form: str) -> str:
     if form == "csv":
         return csv_text(columns, rows)
     return json.dumps([dict(zip(columns, row, strict=True)) for row in rows], indent=2) + "\n"
-
-
-def audit_text(events: Sequence[Mapping[str, Any]], form: str) -> str:
-    """An audit log as CSV or JSON. In CSV, an event's details are one cell of JSON."""
-    columns: Columns = {name: [event[name] for event in events] for name in events[0]}
-    if form == "csv":
-        columns["details"] = [json.dumps(cell, ensure_ascii=False) for cell in columns["details"]]
-    return table_text(columns, form)
-
-
-def pairs_text(values: Mapping[str, Any]) -> str:
-    """Entries as they are typed at the command line: "site=A, sex=F"."""
-    return ", ".join(f"{name}={label_text(value)}" for name, value in values.items())
-
-
-def event_summary(event: Mapping[str, Any]) -> str:
-    """What an event did, in a few words."""
-    details = event["details"]
-    match event["kind"]:
-        case "create":
-            return f"design {details['design']['name']}" + (
-                ", blinded" if details["blinded"] else ""
-            )
-        case "enroll":
-            parts = [f"number {details['number']}", pairs_text(details["entered"])]
-            if "arm" in details:
-                parts.append(f"arm {details['arm']}")
-            if "draws" in details:
-                chances = " ".join(f"{chance:.4f}" for chance in details["probabilities"])
-                parts += [f"probabilities {chances}", f"draw {details['draws'][0]:.4f}"]
-            return ", ".join(filter(None, parts))
-        case "correct":
-            return f"{pairs_text(details['from'])} corrected to {pairs_text(details['to'])}"
-        case "add-level":
-            return pairs_text({details["factor"]: details["level"]})
-        case "set-max":
-            return f"maximum {details['max_patients'] or 'removed'}"
-        case "disclose":
-            group = pairs_text(details.get("where", {}))
-            return f"{details['what']} of {group}" if group else str(details["what"])
-    return ", ".join(map(str, details.values()))
-
-
-def check_output(path: Path, *, overwrite: bool) -> None:
-    """Refuse an output that cannot be written, or that would replace a ledger or its accounts."""
-    if path.is_file():
-        with path.open("rb") as file:
-            if file.read(16) == b"SQLite format 3\0":
-                raise FileError(
-                    f"{path} is a database, and is never replaced. Choose another name."
-                )
-    check_writable(path, overwrite=overwrite)

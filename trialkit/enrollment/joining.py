@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from trialkit._labels import counted, label_key, listing, quoted
 from trialkit.enrollment.entries import id_key
-from trialkit.enrollment.exports import analysis_columns
+from trialkit.enrollment.exports import analysis_columns, value_column
 from trialkit.enrollment.records import Allocation
-from trialkit.enrollment.trial import Trial, value_column
+from trialkit.enrollment.trial import Trial
 from trialkit.errors import DataError, warn
 from trialkit.tables import frames
 

@@ -16,19 +16,20 @@ from trialkit._labels import Label, plain, quoted
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
 from trialkit.enrollment import enrolling, exports, records
+from trialkit.enrollment.audit import public_view
 from trialkit.enrollment.chain import LEDGER, Chain
+from trialkit.enrollment.creation import check_settings, first_details
 from trialkit.enrollment.database import Database, check_unused
 from trialkit.enrollment.enrolling import Review, find_patient
 from trialkit.enrollment.entries import read_actor, read_reason
-from trialkit.enrollment.records import Allocation, Status
+from trialkit.enrollment.records import Allocation
 from trialkit.enrollment.refusals import BrokenRecordError
 from trialkit.enrollment.replay import Verification, verify
+from trialkit.enrollment.status import Status, status_of
 from trialkit.enrollment.trial import (
     Trial,
     check_max_patients,
-    check_settings,
     current_trial,
-    first_details,
 )
 from trialkit.errors import LedgerError, SpecificationError, TrialkitWarning
 
@@ -311,7 +312,7 @@ class Ledger:
         with self._reading({"what": "balance"}, reason, actor) as (chain, trial):
             arms = _shows_arms(trial, reason)
             patients = records.allocations_in(chain, trial, arms=arms)
-            return records.status_of(trial, patients, arms=arms)
+            return status_of(trial, patients, arms=arms)
 
     def audit_log(
         self, *, reason: str | None = None, actor: str | None = None
@@ -323,7 +324,7 @@ class Ledger:
         """
         with self._reading({"what": "full audit log"}, reason, actor) as (chain, trial):
             if reason is None:
-                return [records.public_view(event, trial) for event in chain]
+                return [public_view(event, trial) for event in chain]
             return [attrs.asdict(event, recurse=False) for event in chain]
 
     def to_frame(self, *, reason: str | None = None, actor: str | None = None) -> "pd.DataFrame":

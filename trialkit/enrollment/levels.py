@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import Label, label_key, listing, quoted
+from trialkit.enrollment.exports import value_column
 from trialkit.enrollment.refusals import EntryError
-from trialkit.enrollment.trial import value_column
 from trialkit.enrollment.variables import Variable, read_variables
 from trialkit.errors import DataError
 from trialkit.spec import Spec

@@ -7,11 +7,12 @@ import attrs
 
 from trialkit._labels import Label, listing, quoted
 from trialkit.enrollment.enrolling import Review, unknown_patient
-from trialkit.enrollment.entries import read_patient_id
-from trialkit.enrollment.exports import FORMATS, pairs_text
+from trialkit.enrollment.entries import pairs_text, read_patient_id
+from trialkit.enrollment.exports import FORMATS
 from trialkit.enrollment.ledger import Ledger
-from trialkit.enrollment.records import Allocation, Status, belongs
+from trialkit.enrollment.records import Allocation, belongs
 from trialkit.enrollment.refusals import ConflictError, EntryError, ForbiddenError
+from trialkit.enrollment.status import Status
 from trialkit.enrollment.variables import Variable
 
 ROLES = {

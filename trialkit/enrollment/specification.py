@@ -4,8 +4,9 @@ from pathlib import Path
 
 from trialkit._fields import check_keys
 from trialkit.designs.protocol import Design
+from trialkit.enrollment.creation import check_settings
+from trialkit.enrollment.exports import check_column_names
 from trialkit.enrollment.ledger import Ledger
-from trialkit.enrollment.trial import check_column_names, check_settings
 from trialkit.enrollment.variables import Variable, variables_for
 from trialkit.spec import Spec
 

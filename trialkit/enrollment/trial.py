@@ -1,44 +1,19 @@
 """A trial's settings: fixed by its first event, and amended by later ones."""
 
 import functools
-import hashlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
 
 from trialkit import _fields
-from trialkit._labels import Label, counted, label_key, listing, plain, quoted
-from trialkit._registry import options_of, to_plain
-from trialkit.designs.conformance import check_design
-from trialkit.designs.engine import check_is_design
-from trialkit.designs.protocol import Design
-from trialkit.designs.registry import design_to_dict
+from trialkit._labels import Label, counted, label_key, listing, quoted
 from trialkit.enrollment.chain import Chain, Event
-from trialkit.enrollment.entries import read_name
 from trialkit.enrollment.refusals import ClosedError, EntryError
-from trialkit.enrollment.variables import Variable, check_labels, variables_for
-from trialkit.errors import LedgerError, SpecificationError
+from trialkit.enrollment.variables import Variable, check_labels
+from trialkit.errors import LedgerError
 
 AMENDMENTS = ("add-level", "set-max", "close", "resume")
-#: The columns of an export that follow the arm, and the fields of `Allocation` that fill them.
-RECORD_COLUMNS = {
-    "randomization_number": "number",
-    "randomized_at": "time",
-    "randomized_by": "actor",
-    "enrollment_status": "status",
-    "unblinded": "unblinded",
-}
-
-
-def value_column(name: object) -> str:
-    """The column that keeps the numbers of a factor with cut points."""
-    return f"{name}_value"
-
-
-def corrected_column(name: str) -> str:
-    """The column that holds a factor's corrections."""
-    return f"{name}_corrected"
 
 
 @attrs.frozen(kw_only=True)
@@ -148,51 +123,6 @@ def check_max_patients(max_patients: int | None) -> int | None:
         return None
     _fields.check_whole("max_patients", max_patients, least=1)
     return int(max_patients)
-
-
-def check_settings(
-    *, name: str | None = None, blinded: bool = False, max_patients: int | None = None
-) -> dict[str, Any]:
-    """The settings of `[trial]` as they are recorded."""
-    if not isinstance(plain(blinded), bool):
-        raise _fields.refuse("blinded", "true or false", blinded)
-    try:
-        name = None if name is None else read_name(name, noun="trial's name")
-    except EntryError as error:
-        raise SpecificationError(str(error)) from None
-    return {
-        "name": name,
-        "blinded": bool(blinded),
-        "max_patients": check_max_patients(max_patients),
-    }
-
-
-def check_column_names(variables: Iterable[Variable]) -> None:
-    """Refuse a factor that would share a column of the export with something else."""
-    names = ["patient_id", "arm", *RECORD_COLUMNS]
-    for variable in variables:
-        names += [variable.name, corrected_column(variable.name)]
-        names += [value_column(variable.name)] if variable.cuts else []
-    _fields.check_distinct("An export of this trial", names)
-
-
-def first_details(
-    design: Design, levels: Mapping[str, Any], settings: Mapping[str, Any], secret: bytes
-) -> dict[str, Any]:
-    """What the event that creates a trial holds."""
-    check_is_design(design)
-    description = design_to_dict(design)
-    if not type(design).__module__.startswith("trialkit."):
-        check_design(design)
-    variables = variables_for(design, levels)
-    check_column_names(variables)
-    return {
-        **settings,
-        "design": description,
-        "arms": to_plain(design.arms),
-        "variables": [options_of(variable) for variable in variables],
-        "secret_hash": hashlib.sha256(secret).hexdigest(),
-    }
 
 
 def trial_created_by(event: Event) -> Trial:

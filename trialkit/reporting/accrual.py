@@ -4,36 +4,19 @@ import datetime
 import itertools
 from typing import TYPE_CHECKING
 
-from trialkit._extras import require
 from trialkit._labels import label_text
-from trialkit.enrollment.records import Status
+from trialkit.enrollment.status import Status
+from trialkit.reporting.canvas import blank, colour, literal
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which stay distinct under the common kinds of colour blindness.
-_COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#000000")
 _WIDTH = 5.0
-
-
-def _blank(height: float) -> tuple["Figure", "Axes"]:
-    figures = require("matplotlib.figure", extra="plots", purpose="Plotting")
-    figure = figures.Figure(figsize=(_WIDTH, height), layout="constrained")
-    axes = figure.subplots()
-    axes.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def _literal(label: object) -> str:
-    """A label short enough to leave room for the plot, and never read as mathematics."""
-    text = label_text(label)
-    return (text if len(text) <= 28 else text[:27] + "…").replace("$", r"\$")
 
 
 def accrual_figure(status: Status) -> "Figure":
     """The number of patients randomized by the end of each day."""
-    figure, axes = _blank(3.0)
+    figure, (axes,) = blank(_WIDTH, 3.0)
     from matplotlib import dates, ticker
 
     days = [datetime.date.fromisoformat(day) for day in status.by_day]
@@ -42,7 +25,7 @@ def accrual_figure(status: Status) -> "Figure":
         days.insert(0, days[0] - datetime.timedelta(days=4))
         totals = [0, *itertools.accumulate(status.by_day.values())]
         times = dates.date2num(days)  # type: ignore[no-untyped-call]
-        axes.step(times, totals, where="post", color=_COLOURS[0], marker="o", markevery=[-1])
+        axes.step(times, totals, where="post", color=colour(0), marker="o", markevery=[-1])
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
@@ -58,25 +41,25 @@ def balance_figure(status: Status) -> "Figure | None":
     if not by_arm:
         return None
     arms = len(status.arms)
-    figure, axes = _blank(1.2 + len(by_arm) * (0.1 + 0.11 * arms))
+    figure, (axes,) = blank(_WIDTH, 1.2 + len(by_arm) * (0.1 + 0.11 * arms))
     thickness = 0.8 / arms
     bars = [
         axes.barh(
             [row + (arm - (arms - 1) / 2) * thickness for row in range(len(by_arm))],
             [counts[arm] for counts in by_arm],
             height=thickness,
-            color=_COLOURS[arm % len(_COLOURS)],
+            color=colour(arm),
         )[0]
         for arm in range(arms)
     ]
     names = [
-        "All" if count.factor is None else _literal(f"{count.factor} {label_text(count.level)}")
+        "All" if count.factor is None else literal(f"{count.factor} {label_text(count.level)}")
         for count in status.counts
     ]
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(len(names) - 0.4, -0.6)
     axes.locator_params(axis="x", integer=True)
     axes.set_xlabel("Patients")
-    labels = [_literal(arm) for arm in status.arms]
+    labels = [literal(arm) for arm in status.arms]
     figure.legend(bars, labels, loc="outside upper center", ncols=min(arms, 3), frameon=False)
     return figure

@@ -7,12 +7,10 @@ from fastapi import APIRouter, Depends, Request, Response
 
 from trialkit.enrollment.refusals import EntryError, ThrottledError
 from trialkit.enrollment.roles import Desk
+from trialkit.web.forms import Posted, form_token
+from trialkit.web.replies import page, redirect
 from trialkit.web.service import (
-    Posted,
     cookie_of,
-    form_token,
-    page,
-    redirect,
     service_of,
     set_cookie,
     signed_in,

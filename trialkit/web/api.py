@@ -1,77 +1,18 @@
 """The JSON API, for data-capture systems. It takes tokens, and never cookies."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import attrs
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
-from pydantic import BaseModel, ConfigDict, Field
 
-from trialkit._labels import Label
 from trialkit.enrollment.records import Allocation
 from trialkit.enrollment.roles import Desk
-from trialkit.web.oversight_pages import download
+from trialkit.web.replies import download
+from trialkit.web.schemas import Enrollment, Export, Factor, Patient, Refusal, TrialForm, Unblinding
 from trialkit.web.service import allowed_to, service_of
 
 PREFIX = "/api/v1"
-
-
-class _Request(BaseModel):
-    # Strict, so that the ID 007 cannot arrive as the number 7.
-    model_config = ConfigDict(extra="forbid", strict=True)
-
-
-class Enrollment(_Request):
-    patient_id: str = Field(examples=["P-001"])
-    factors: dict[str, Label | None] = Field(
-        default={},
-        description="A value for each factor. The token's own site may be left out.",
-        examples=[{"site": "A", "age": 67}],
-    )
-
-
-class Unblinding(_Request):
-    patient_id: str
-    reason: str
-
-
-class Export(_Request):
-    format: Literal["csv", "json"] = "json"
-    reason: str | None = Field(default=None, description="Needed in a blinded trial.")
-
-
-class Patient(BaseModel):
-    patient_id: str
-    number: int = Field(description="The randomization number.")
-    arm: Label | None = Field(description="Null where the trial is blinded to you.")
-    factors: dict[str, Label] = Field(description="The levels randomized under.")
-    entered: dict[str, Label] = Field(description="As entered, before any cut points.")
-    corrections: dict[str, Label] = Field(description="True values recorded later.")
-    status: Literal["enrolled", "withdrawn", "in-error"]
-    unblinded: bool
-    time: str = Field(description="When randomized: UTC, in ISO 8601.")
-    actor: str
-    repeat: bool = Field(description="Whether this request found the patient already randomized.")
-
-
-class Factor(BaseModel):
-    name: str
-    levels: list[Label] | None = Field(description="Null where a number is entered.")
-    minimum: float | None
-    maximum: float | None
-
-
-class TrialForm(BaseModel):
-    name: str
-    blinded: bool
-    closed: bool
-    factors: list[Factor]
-
-
-class Refusal(BaseModel):
-    code: str = Field(description="Stable, such as conflict or closed.")
-    message: str
-    problems: dict[str, str] = Field(description="A message for each field at fault.")
 
 
 _bearer = HTTPBearer(auto_error=False, description="A token from `trialkit token add`.")

@@ -11,7 +11,11 @@ from trialkit._labels import printable
 from trialkit.enrollment import refusals
 from trialkit.errors import TrialkitError
 from trialkit.web.protection import log, protective_headers
-from trialkit.web.service import SignInNeededError, page, redirect, service_of
+from trialkit.web.replies import page, redirect
+from trialkit.web.service import (
+    SignInNeededError,
+    service_of,
+)
 
 #: The errors whose own words are fit for any user. Others may name files or the design.
 _REFUSALS: dict[type[Exception], tuple[int, str]] = {

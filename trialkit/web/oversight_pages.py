@@ -7,18 +7,22 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from trialkit.enrollment.exports import audit_text
-from trialkit.enrollment.records import Status
+from trialkit.enrollment.audit import audit_text
 from trialkit.enrollment.refusals import EntryError
 from trialkit.enrollment.roles import Desk
+from trialkit.enrollment.status import Status
 from trialkit.reporting.accrual import accrual_figure, balance_figure
-from trialkit.web.service import Posted, allowed_to, newest_first, page, service_of
+from trialkit.web.forms import Posted
+from trialkit.web.replies import download, newest_first, page
+from trialkit.web.service import (
+    allowed_to,
+    service_of,
+)
 
 router = APIRouter(include_in_schema=False)
 Overseer = Annotated[Desk, allowed_to("oversee the trial")]
 PageNumber = Annotated[int, Query(alias="page")]
 
-_MEDIA_TYPES = {"csv": "text/csv", "json": "application/json"}
 # Matplotlib's fonts are not safe to share between threads.
 _drawing = threading.Lock()
 
@@ -48,12 +52,6 @@ def _overview_page(
         reason=reason,
         problems=error.problems if error else {},
     )
-
-
-def download(text: str, name: str, form: str) -> Response:
-    """A file for the browser to save."""
-    disposition = {"Content-Disposition": f'attachment; filename="{name}.{form}"'}
-    return Response(text, media_type=_MEDIA_TYPES[form], headers=disposition)
 
 
 @router.get("/overview")

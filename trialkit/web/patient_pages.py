@@ -6,7 +6,12 @@ from fastapi import APIRouter, Query, Request, Response
 
 from trialkit.enrollment.refusals import ClosedError, ConflictError, EntryError
 from trialkit.enrollment.roles import Desk
-from trialkit.web.service import Posted, allowed_to, newest_first, page, redirect, service_of
+from trialkit.web.forms import Posted
+from trialkit.web.replies import newest_first, page, redirect
+from trialkit.web.service import (
+    allowed_to,
+    service_of,
+)
 
 router = APIRouter(include_in_schema=False)
 Enroller = Annotated[Desk, allowed_to("enroll")]
