@@ -10,7 +10,7 @@ from trialkit._fields import check_whole
 from trialkit._labels import counted, label_key, listing
 from trialkit.analysis import contrasts, survival
 from trialkit.analysis.adjusters.fixed import Unadjusted
-from trialkit.analysis.display import p_text
+from trialkit.analysis.display import p_equals
 from trialkit.analysis.encoding import Prepared, prepare
 from trialkit.analysis.estimator import unadjusted_moments
 from trialkit.analysis.kinds import AnyAnalysis, check_is_analysis, effects_by_variance
@@ -57,8 +57,8 @@ class RandomizationTest:
 
     def __str__(self) -> str:
         text = (
-            f"Randomization test ({self.alternative}): statistic {self.statistic:.2f}, p "
-            f"{p_text(self.p_value)} with Monte Carlo error {self.mcse:.2g}, from "
+            f"Randomization test ({self.alternative}): statistic {self.statistic:.2f}, "
+            f"{p_equals(self.p_value)} with Monte Carlo error {self.mcse:.2g}, from "
             f"{counted(self.replications, 'replay')} of the design (seed {self.seed})."
         )
         if self.pooled:

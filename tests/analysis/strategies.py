@@ -13,7 +13,7 @@ seeds = st.integers(0, 2**32)
 
 
 def trial(seed=0, *, strata=3, arms=2, least=22):
-    """Unequal cells of at least `least`, and an outcome that is neither linear nor homoscedastic."""
+    """Unequal cells of at least `least`, and an outcome neither linear nor homoscedastic."""
     generator = np.random.default_rng(seed)
     cell = np.repeat(np.arange(strata * arms), generator.integers(least, least + 15, strata * arms))
     site, arm = np.divmod(generator.permutation(cell), arms)

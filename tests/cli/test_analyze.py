@@ -95,7 +95,16 @@ def test_a_spec_gives_the_primary_and_supporting_analyses_and_the_test(data, as_
 
 
 def test_an_analysis_changed_by_flags_is_never_reported_as_primary(data, cli):
-    command = ["analyze", "data.csv", "--spec", "trial.toml", "--adjust", "ols", "--report", "report.html"]
+    command = [
+        "analyze",
+        "data.csv",
+        "--spec",
+        "trial.toml",
+        "--adjust",
+        "ols",
+        "--report",
+        "report.html",
+    ]
     assert "stratum-common OLS" in cli(*command).out
     primary, *_, changed = Path("report.html").read_text(encoding="utf-8").split("Supporting")
     assert "stratum-common Lasso" in primary

@@ -38,7 +38,9 @@ def write_spec(tmp_path, monkeypatch):
 
 def test_a_study_from_toml_gives_the_librarys_result(write_spec, cli):
     write_spec("sizes = [100, 150]")
-    done = cli(*["simulate", "trial.toml", "--output", "s.csv", "--details", "d.csv", "--plot", "p.png"])
+    done = cli(
+        *["simulate", "trial.toml", "--output", "s.csv", "--details", "d.csv", "--plot", "p.png"]
+    )
     assert "coverage" in done.out, done.err
     spec = tk.read_spec("trial.toml")
     population = tk.population_from_trial(tk.read_table("pilot.csv"), spec.analysis, effect=0.5)
@@ -53,7 +55,9 @@ def test_a_study_from_toml_gives_the_librarys_result(write_spec, cli):
 
 def test_a_target_power_gives_sample_sizes(write_spec, cli):
     write_spec("power = 0.9")
-    rows = json.loads(cli(*["simulate", "trial.toml", "--replications", "100", "--format", "json"]).out)
+    rows = json.loads(
+        cli(*["simulate", "trial.toml", "--replications", "100", "--format", "json"]).out
+    )
     assert [row["covariates"] for row in rows] == ["adjusted", "unadjusted"]
     assert rows[0]["n"] < rows[1]["n"]
 

@@ -47,7 +47,7 @@ class Table:
 
 
 def figure(value: float, se: float) -> str:
-    """A number to the third significant digit of its standard error."""
+    """A number to the third significant digit of a standard error."""
     if math.isnan(value):
         return "-"
     if math.isinf(value) or not 1e-7 < se < 1e9 or abs(value) > 1e12:
@@ -61,10 +61,16 @@ def p_text(p_value: float) -> str:
     return "<0.0001" if p_value < 1e-4 else f"{p_value:.{4 if p_value < 0.1 else 3}f}"
 
 
-def interval_text(row: Any) -> str:
+def p_equals(p_value: float) -> str:
+    """Such as "p = 0.0312" or "p < 0.0001"."""
+    text = p_text(p_value)
+    return f"p < {text[1:]}" if text.startswith("<") else f"p = {text}"
+
+
+def interval_text(row: Any, precision: float) -> str:
     if math.isnan(row.se):
         return "-"
-    return f"({figure(row.ci_low, row.se)}, {figure(row.ci_high, row.se)})"
+    return f"({figure(row.ci_low, precision)}, {figure(row.ci_high, precision)})"
 
 
 def interval_title(result: "Result") -> str:
@@ -126,11 +132,12 @@ def _from_columns(columns: dict[str, list[str]]) -> Table:
 def effect_table(result: "Result", effects: pd.DataFrame, names: list[str], heading: str) -> Table:
     """Any table of contrasts, with a name for each row."""
     rows: list[Any] = list(effects.itertuples())
+    precision = effects["se"].median()
     columns = {
         heading: names,
-        contrast_name(result): [figure(row.estimate, row.se) for row in rows],
-        "SE": [figure(row.se, row.se) for row in rows],
-        interval_title(result): [interval_text(row) for row in rows],
+        contrast_name(result): [figure(row.estimate, precision) for row in rows],
+        "SE": [figure(row.se, precision) for row in rows],
+        interval_title(result): [interval_text(row, precision) for row in rows],
     }
     for column, name in (("p_value", "p"), ("p_holm", "Holm p"), ("logrank_p", "Log-rank p")):
         if column in effects:
@@ -148,9 +155,7 @@ def omnibus_text(test: OmnibusTest) -> str:
     statistic = f"chi-square({test.df})"
     if test.df_denominator is not None:
         statistic = f"F({test.df}, {test.df_denominator:.1f})"
-    p_value = p_text(test.p_value)
-    p_value = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
-    return f"{statistic} = {test.statistic:.2f}, p {p_value}. {test.note}".strip()
+    return f"{statistic} = {test.statistic:.2f}, {p_equals(test.p_value)}. {test.note}".strip()
 
 
 def _inference(result: "Result") -> str:
@@ -206,7 +211,7 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     if result.joint_test:
         lines.append(("Any arms differ", omnibus_text(result.joint_test)))
     if result.heterogeneity:
-        lines.append(("Effect by stratum", omnibus_text(result.heterogeneity)))
+        lines.append(("Heterogeneity", f"between strata: {omnibus_text(result.heterogeneity)}"))
     return lines
 
 

@@ -45,7 +45,10 @@ def _estimation(result: Result) -> list[str]:
     columns = [name for _, name in analysis._outcome_columns()]
     outcome = columns[0]
     if len(columns) > 1:
-        outcome += f" {'per unit of' if isinstance(analysis, Analysis) else 'by'} {columns[1]}"
+        rate = f"{outcome} per unit of {columns[1]}"
+        outcome = (
+            rate if isinstance(analysis, Analysis) else f"the time to {outcome} ({columns[1]})"
+        )
     strata = f", stratified by {_names(prepared.strata)}" if prepared.strata else ""
     sentences = [f"{against} on {outcome}, as the {display.contrast_name(result).lower()}{strata}."]
     covariates = ""

@@ -41,7 +41,8 @@ def _image(figure: "Figure") -> str:
 
 
 def _figures(result: Result) -> list[tuple[str, str]]:
-    figures = [("The effect by stratum and overall.", result_plots.plot_forest(result))]
+    caveat = " Within strata it is not adjusted." * isinstance(result, SurvivalResult)
+    figures = [(f"The effect by stratum and overall.{caveat}", result_plots.plot_forest(result))]
     if isinstance(result, SurvivalResult):
         figures.append(("Kaplan–Meier curves, not adjusted.", result_plots.plot_survival(result)))
     if isinstance(result, AnalysisResult) and result_plots.has_validation_curves(result):

@@ -62,7 +62,7 @@ def plot_forest(result: Result) -> "Figure":
         axes.xaxis.set_minor_locator(ticker.NullLocator())
     axes.axvline(null, color=GREY, linewidth=0.8, linestyle="--")
 
-    texts = []
+    texts, precision = [], float(np.median([row.se for row in drawn]))
     for line, (_, row, at, overall) in enumerate(rows):
         if row is None or np.isnan(row.se):
             texts.append("" if row is None else "too few to estimate")
@@ -72,7 +72,8 @@ def plot_forest(result: Result) -> "Figure":
         axes.plot(
             row.estimate, line, "D" if overall else "s", color=colour(at), ms=7 if overall else 4
         )
-        texts.append(f"{display.figure(row.estimate, row.se)} {display.interval_text(row)}")
+        interval = display.interval_text(row, precision)
+        texts.append(f"{display.figure(row.estimate, precision)} {interval}")
     figures = axes.secondary_yaxis("right")
     for side, labels in ((axes, [row[0] for row in rows]), (figures, texts)):
         side.set_yticks(range(len(rows)), labels, fontsize=9)
@@ -124,7 +125,7 @@ def plot_validation(result: AnalysisResult) -> "Figure":
     if not has_validation_curves(result):
         raise SpecificationError("Validation curves need an adjuster that chose λ, as Lasso does.")
     arms = result.arms.index
-    figure, panels = blank(max(7.5, 2.4 * len(arms)), 3.2, panels=len(arms), sharey=True)
+    figure, panels = blank(max(7.5, 2.6 * len(arms)), 2.8, panels=len(arms))
     strata = list(dict.fromkeys(result.lambdas["stratum"]))
     lines = {}
     for arm, axes in zip(arms, panels, strict=True):
@@ -139,7 +140,7 @@ def plot_validation(result: AnalysisResult) -> "Figure":
             axes.plot(fit["lambda"], error[curve["lambda"] == fit["lambda"]], "o", color=tint)
         axes.set(xscale="log", xlabel="Penalty λ", title=f"Arm {literal(arm)}")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
-    panels[0].set_ylabel("Validation mean squared error")
+    panels[0].set_ylabel("Mean squared error")
     if 1 < len(lines) <= _MOST_CURVES:
         names = ["common to all strata" if name == "all" else literal(name) for name in lines]
         figure.legend(lines.values(), names, loc="outside lower center", ncols=3, frameon=False)

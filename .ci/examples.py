@@ -1,0 +1,72 @@
+"""Run the examples in the README and the docs, and the notebooks at a small size.
+
+Each page runs in an empty folder. A block with title="NAME" is written to that file, `sh` blocks
+run in the shell, and a page's `python` blocks share one namespace. The README's quick start runs in
+a copy of the checkout, as on a fresh clone.
+"""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import types
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+BLOCK = re.compile(r'^```(\w+)(?: title="(.*?)")?\n(.*?)^```$', re.MULTILINE | re.DOTALL)
+
+
+def run_page(page):
+    # A real module, so that the classes which an example defines can be found again.
+    module = sys.modules["example"] = types.ModuleType("example")
+    for language, title, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if title:
+            Path(title).write_text(code, encoding="utf-8")
+        elif language == "python":
+            exec(compile(code, str(page), "exec"), vars(module))
+        elif language == "sh" and "pytest" in code:
+            # .ci/run has just run the tests, provided that it gives this very command.
+            assert code.strip() in (ROOT / ".ci" / "run").read_text(), "the test commands differ"
+        elif language == "sh":
+            subprocess.run(["bash", "-euo", "pipefail", "-c", code], check=True)
+
+
+def run_notebook(path):
+    import nbformat
+    from nbclient import NotebookClient
+
+    notebook = nbformat.read(path, as_version=4)
+    stored = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in stored), "store the notebook with its outputs"
+    NotebookClient(notebook, timeout=900).execute()
+
+
+def check(path):
+    with tempfile.TemporaryDirectory() as folder:
+        if path.name == "README.md":
+            unwanted = shutil.ignore_patterns(".*", "__pycache__", "site")
+            shutil.copytree(ROOT, folder, ignore=unwanted, dirs_exist_ok=True)
+        done = subprocess.run(
+            [sys.executable, __file__, "--one", path],
+            cwd=folder,
+            env=os.environ | {"TRIALKIT_QUICK": "1"},
+            capture_output=True,
+            text=True,
+        )
+    print(f"{'FAILED' if done.returncode else 'ok'}  {path.relative_to(ROOT)}", flush=True)
+    if done.returncode:
+        print(done.stdout[-2000:], done.stderr[-4000:])
+    return done.returncode == 0
+
+
+if __name__ == "__main__":
+    if sys.argv[1:2] == ["--one"]:
+        (run_notebook if sys.argv[2].endswith(".ipynb") else run_page)(Path(sys.argv[2]))
+    else:
+        everything = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+        paths = [Path(name).resolve() for name in sys.argv[1:]] or sorted(everything)
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            sys.exit(not all(list(pool.map(check, paths))))

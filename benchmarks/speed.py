@@ -1,0 +1,215 @@
+"""Speed on one core, each figure beside a baseline from the same run.
+
+python benchmarks/speed.py   writes benchmarks/results/speed_*.csv; needs R with glmnet
+python benchmarks/pages.py   then rewrites docs/benchmarks.md
+"""
+
+import os
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import functools
+import itertools
+import random
+import subprocess
+import sys
+import tempfile
+import time
+import tracemalloc
+import warnings
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LassoCV
+
+import trialkit as tk
+from trialkit.analysis.adjusters.by_arm import Sample
+from trialkit.simulation.paper import paper_analyses, paper_designs
+
+RESULTS = Path(__file__).parent / "results"
+GLMNET = """
+suppressMessages(library(glmnet))
+given <- commandArgs(TRUE); n <- as.integer(given[2]); p <- as.integer(given[3])
+file <- file(given[1], "rb"); total <- 0
+for (set in seq_len(as.integer(given[4]))) {
+  x <- matrix(readBin(file, "double", n * p), n, byrow = TRUE); y <- readBin(file, "double", n)
+  fit <- function() suppressWarnings(cv.glmnet(x, y, nfolds = 10, nlambda = 100))
+  total <- total + min(replicate(3, sum(system.time(fit())[1:2])))
+}
+cat(total / as.integer(given[4]))
+"""
+
+
+def seconds(function, repeats=3):
+    """The least processor time of a few runs, which leaves out imports and compilation."""
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        function()
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def megabytes(function):
+    tracemalloc.start()
+    function()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def regression(n, p, seed=0):
+    """Correlated covariates, of which five matter."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(n, p))
+    x[:, 1:] += 0.5 * x[:, :-1]
+    return x, x[:, :5] @ [3, -2, 1.5, 1, 0.5] + 2 * rng.normal(size=n)
+
+
+def cross_validate(x, y):
+    """One arm's fit, from raw data to the chosen vector."""
+    sample = Sample(x - x.mean(axis=0), y - y.mean(), np.array([len(y)]), "the sample")
+    tk.Lasso(solver="numba")._regress(sample, np.zeros(x.shape[1], bool), np.arange(x.shape[1]))
+
+
+def lasso():
+    targets = {(20, 100): 10, (100, 100): 10, (250, 100): 10, (1000, 135): 2, (250, 5000): 2}
+    for (n, p), target in targets.items():
+        sets = [regression(n, p, seed) for seed in range(3 if p > 1000 else 8)]
+        with tempfile.TemporaryDirectory() as folder:
+            data, script = Path(folder) / "data", Path(folder) / "glmnet.R"
+            data.write_bytes(b"".join(x.tobytes() + y.tobytes() for x, y in sets))
+            script.write_text(GLMNET)
+            command = ["Rscript", script, data, str(n), str(p), str(len(sets))]
+            glmnet = float(subprocess.run(command, capture_output=True, check=True).stdout)
+        ours = np.mean([seconds(functools.partial(cross_validate, *it)) for it in sets])
+        model = LassoCV(cv=10, eps=1e-2 if p > n else 1e-4)
+        theirs = np.mean([seconds(functools.partial(model.fit, *it), 1) for it in sets])
+        yield {
+            "n": n,
+            "p": p,
+            "trialkit": ours,
+            "glmnet": glmnet,
+            "LassoCV": theirs,
+            "target": target,
+        }
+
+
+def loop_blocks(patients):
+    blocks, arms = defaultdict(list), []
+    for patient in patients:
+        block = blocks[patient]
+        if not block:
+            block += [0, 1] * random.choice([2, 3])
+            random.shuffle(block)
+        arms.append(block.pop())
+    return arms
+
+
+def loop_imbalance(patients, weights):
+    leads, arms = defaultdict(int), []
+    for patient in patients:
+        groups = [*enumerate(patient), patient, ()][: len(weights)]
+        lead = sum(weight * leads[group] for weight, group in zip(weights, groups, strict=True))
+        arms.append(random.random() < (0.5 if abs(lead) < 1e-9 else 0.15 if lead > 0 else 0.85))
+        for group in groups:
+            leads[group] += 1 if arms[-1] else -1
+    return arms
+
+
+def cohort(n=500):
+    rng = np.random.default_rng(0)
+    return pd.DataFrame({f"f{levels}": rng.integers(levels, size=n) for levels in (2, 3, 4)})
+
+
+def designs():
+    patients = cohort()
+    factors, rows = list(patients), list(map(tuple, patients.to_numpy().tolist()))
+    cases = {
+        "stratified-block": loop_blocks,
+        "minimization": functools.partial(loop_imbalance, weights=[1, 1, 1]),
+        "hu-hu": functools.partial(loop_imbalance, weights=[1 / 6] * 3 + [0.3, 0.2]),
+    }
+    for name, loop in cases.items():
+        design = tk.make_design(name, factors=factors)
+        ours = functools.partial(tk.randomize_many, design, patients, replications=1000, seed=1)
+        baseline = seconds(lambda loop=loop: [loop(rows) for _ in range(1000)], 1)
+        yield {"design": name, "trialkit": seconds(ours, 7), "loop": baseline}
+
+
+def replications():
+    """Drawing patients, allocating and analyzing, against a call of `fit` alone."""
+    population, design = tk.paper_population(2, covariates=None), paper_designs(2, (1, 1))
+    data = population.patients(500, seed=1).assign(y=regression(500, 5)[1])
+    data["arm"] = tk.randomize(design["minimization"], data, seed=1)
+    shared = {"outcome": "y", "treatment": "arm", "control": "control", "strata": ["x2_high", "x4"]}
+    for name, covariates in (("unadjusted", []), ("OLS", ["x1", "x2", "x3"])):
+        analysis = tk.Analysis(**shared, covariates=covariates)
+        arguments = population, 500, design["minimization"], analysis
+        run = functools.partial(tk.simulate, *arguments, replications=1000, seed=1)
+        fit = seconds(functools.partial(analysis.fit, data), 10)
+        yield {
+            "task": f"One {name} replication, n = 500",
+            "seconds": seconds(run) / 1000,
+            "fit": fit,
+        }
+
+    analysis = tk.Analysis(**shared)
+    replay = functools.partial(
+        tk.randomization_test, design["minimization"], analysis, data, seed=1
+    )
+    fits = 10_000 * seconds(functools.partial(analysis.fit, data), 10)
+    yield {"task": "10,000 unadjusted replays, n = 500", "seconds": seconds(replay), "fit": fits}
+
+    total = 0
+    for model, n, ratio in itertools.product((1, 2, 3), (200, 500), ((1, 1), (1, 2))):
+        run = functools.partial(
+            tk.simulate,
+            tk.paper_population(model),
+            n,
+            paper_designs(model, ratio)["minimization"],
+            paper_analyses(model, ratio),
+            replications=100,
+            seed=1,
+            variances=["small-sample", "asymptotic", "df-adjusted"],
+            empty_cells="redraw",
+        )
+        total += seconds(run, 1) / 100
+    yield {"task": "The paper's study at 5,000 replications", "seconds": total * 3 * 5000}
+
+
+def trial(n, p):
+    x, y = regression(n, p)
+    data = pd.DataFrame(x).add_prefix("x").join(cohort(n))
+    return data.assign(y=y, arm=np.arange(n) % 2, time=np.exp(y / 9).round(2), event=x[:, 6] < 1)
+
+
+def scaling():
+    shared = {"treatment": "arm", "strata": ["f2", "f3"], "covariates": "x*"}
+    survival = tk.SurvivalAnalysis(time="time", event="event", **shared)
+    cases = [
+        ("OLS", tk.Analysis(outcome="y", **shared), [(100_000, 20), (1_000_000, 20)]),
+        ("Adjusted log-rank", survival, [(100_000, 20), (1_000_000, 20)]),
+        (
+            "Lasso",
+            tk.Analysis(outcome="y", adjuster="lasso", **shared),
+            [(500, 5000), (500, 20_000)],
+        ),
+    ]
+    for name, analysis, sizes in cases:
+        for n, p in sizes:
+            fit = functools.partial(analysis.fit, trial(n, p))
+            found = {"seconds": seconds(fit, 2), "megabytes": megabytes(fit)}
+            yield {"analysis": name, "n": n, "p": p} | found
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    for part in (lasso, designs, replications, scaling):
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            table = pd.DataFrame(part())
+            table.to_csv(RESULTS / f"speed_{part.__name__}.csv", index=False, float_format="%.4g")
+            print(table.to_string(index=False), end="\n\n", flush=True)
