@@ -106,6 +106,13 @@ def test_a_mistake_is_explained_and_changes_no_user(run, command, message):
     assert run("user activity trial.db").out == before
 
 
+def test_where_no_factor_is_named_site_nobody_is_told_to_see_every_site(run, monkeypatch):
+    tk.Ledger.create("other.db", tk.SimpleRandomization(), levels={"ward": [1, 2]}).close()
+    monkeypatch.setattr("trialkit.web.server.serve", lambda *_, announce, **__: announce("here"))
+    assert "--role site --site FACTOR=LEVEL" in run("serve other.db").out
+    assert "--site centre=1" in run("user add other.db x --role site --site 1 --no-password").err
+
+
 def test_any_address_but_loopback_needs_tls(run, monkeypatch):
     def stop_before_binding(*_, **__):
         raise OSError("got as far as binding")

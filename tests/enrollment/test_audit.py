@@ -109,6 +109,26 @@ def test_a_forgery_with_fitting_hashes_does_not_replay(ledger, change, finding):
         ledger.verify()
 
 
+@pytest.mark.parametrize(
+    ("sequence", "details", "finding"),
+    [
+        (10, {"from": {"age": 30}}, "values that the patient did not have"),
+        (11, {"to": {"age": 18}}, "changes nothing"),
+        (12, {"status": "enrolled"}, "changes nothing"),
+        (13, {"max_patients": 7}, "maximum cannot be 7"),
+    ],
+)
+def test_a_change_that_the_ledger_would_have_refused_is_named(ledger, sequence, details, finding):
+    ledger.correct("P-1", {"age": 18}, reason="misread")
+    ledger.correct("P-1", {"age": 19}, reason="misread again")
+    ledger.mark("P-1", "withdrawn", reason="moved away")
+    ledger.set_max_patients(8, reason="complete")
+    assert ledger.verify().events == 13
+    forge(ledger.path, sequence, lambda body: body["details"].update(details))
+    with pytest.raises(LedgerError, match=f"event {sequence} does not follow.*{finding}"):
+        ledger.verify()
+
+
 def test_last_digits_may_differ_between_machines(create):
     ledger = create(DESIGNS["atkinson"])
     fill(ledger, 8)
@@ -155,7 +175,7 @@ def test_a_patient_whose_event_was_harmed_gets_no_other_arm(ledger, script):
 
 
 def ordinary_outputs(ledger):
-    readings = [fill(ledger, 6), ledger.trial, ledger.status(), ledger.audit_log()]
+    readings = [fill(ledger, 6), ledger.status(), ledger.audit_log()]
     readings += [ledger.patients(), ledger.patient("P-1"), ledger.to_frame().to_dict()]
     readings += [
         ledger.export(),

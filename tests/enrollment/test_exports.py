@@ -114,6 +114,20 @@ def test_join_refuses_ids_that_it_cannot_match_and_records_nothing(ledger, ids, 
     assert ledger.verify().events == 4
 
 
+def test_a_warning_that_tells_of_the_arms_comes_after_the_record(ledger):
+    outcomes = pd.DataFrame({"patient_id": ["007", "P-2", "P-3"], "arm": "a guess"})
+    # The tests' settings make the warning an error.
+    with pytest.raises(tk.TrialkitWarning, match="'arm' differs"):
+        ledger.join(outcomes, reason="analysis")
+    assert ledger.audit_log()[-1]["reason"] == "analysis"
+
+
+def test_join_says_that_it_keeps_those_randomized_in_error(ledger):
+    ledger.mark("P-2", "in-error", reason="ineligible")
+    with pytest.warns(tk.TrialkitWarning, match="1 patient as randomized in error.*'P-2'"):
+        assert len(ledger.join(pd.DataFrame({"patient_id": ["007", "P-2", "P-3"]}))) == 3
+
+
 def test_a_blinded_join_needs_a_reason(create):
     with pytest.raises(LedgerError, match=r"blinded\. Give a reason"):
         create(blinded=True).join(pd.DataFrame({"patient_id": ["1"]}))

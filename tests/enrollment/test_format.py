@@ -12,6 +12,9 @@ import pytest
 import trialkit as tk
 from tests.enrollment.trials import DESIGNS, LEVELS, arrivals, fill, meddling
 from trialkit.designs.registry import DESIGNS as REGISTRY
+from trialkit.enrollment.accounts import Accounts
+from trialkit.enrollment.roles import User
+from trialkit.enrollment.sessions import Sessions
 from trialkit.errors import LedgerError
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -45,6 +48,17 @@ def test_a_format_1_ledger_opens_verifies_and_continues(tmp_path, name, cache):
         assert ledger.verify().digest == expected["digest"]
         assert continued(path) == expected["arms"]
         assert ledger.verify(digest=expected["digest"]).patients == 24
+
+
+def test_a_format_1_accounts_file_keeps_its_users_passwords_and_tokens(tmp_path):
+    for name in ("efron.db", "efron.db.accounts"):
+        shutil.copy(FIXTURES / name, tmp_path)
+    with tk.Ledger.open(tmp_path / "efron.db") as ledger, closing(Accounts.of(ledger)) as accounts:
+        sessions = Sessions(accounts)
+        secret = sessions.sign_in("site-nurse", "plain words for a test", address="desk")
+        assert sessions.user_of(secret) == User("site-nurse", "site", {"site": "A"})
+        assert accounts.user_of_token("trialkit_revoked") is None
+        assert accounts.user_of_token("trialkit_example") == User("capture-system", "site", {})
 
 
 def run_sql(path, script):

@@ -2,6 +2,7 @@
 
 import os
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,6 +99,12 @@ def test_a_retry_returns_the_first_allocation_and_records_nothing(ledger):
     assert ledger.verify().digest == digest
 
 
+def test_a_pasted_dash_is_a_hyphen(ledger):
+    ledger.enroll("P-1", ENTRIES)
+    for dash in "\u2010\u2011\u2012\u2013\u2014\u2015\u2212\ufe58\uff0d":
+        assert ledger.enroll(f"P{dash}1", ENTRIES).repeat, ascii(dash)
+
+
 @pytest.mark.parametrize("other", [{"site": "B"}, {"age": 68}])
 def test_the_same_id_with_other_factors_is_refused(ledger, other):
     ledger.enroll("1", ENTRIES)
@@ -140,6 +147,9 @@ def test_zero_na_and_none_are_ordinary_levels_and_arms(create):
         (" ", ENTRIES, "Enter the patient ID"),
         (7.0, ENTRIES, "must be text"),
         ("P\u200b1", ENTRIES, "invisible"),
+        ("P1\ufe0f", ENTRIES, "invisible"),
+        ("P\u31641", ENTRIES, "invisible"),
+        ("1", ENTRIES | {"age": "67,5"}, "Write it without a comma"),
         ("P\n1", ENTRIES, "control character"),
         ("P\udcff", ENTRIES, "control character"),
         ("x" * 101, ENTRIES, "101 characters"),
@@ -195,6 +205,33 @@ def test_a_correction_keeps_the_arm_and_both_values(ledger):
     assert ledger.enroll("1", ENTRIES).repeat
     assert ledger.enroll("1", ENTRIES | {"age": 57}).repeat
     assert ledger.correct("1", {"age": 67}, reason="it was right").corrections == {}
+
+
+@pytest.mark.parametrize(
+    ("levels", "typed", "recorded"),
+    [([1, 2], " 3", 3), ([1, 2], "2.5", 2.5), ([1, 2], "03", "03"), (["1", "2"], 3, "3")],
+)
+def test_a_new_level_is_of_the_same_type_as_the_others(create, levels, typed, recorded):
+    ledger = create(tk.SimpleRandomization(), {"site": levels})
+    ledger.add_level("site", typed, reason="site opened")
+    assert repr(ledger.enroll("1", {"site": typed}).factors) == repr({"site": recorded})
+
+
+def test_a_conflict_does_not_blame_a_value_that_was_corrected(ledger):
+    ledger.enroll("1", ENTRIES)
+    ledger.correct("1", {"age": 57}, reason="misread date of birth")
+    with pytest.raises(ConflictError, match=r"with site 'A', not 'B'\. No new"):
+        ledger.enroll("1", {"site": "B", "age": 57})
+    with pytest.raises(ConflictError, match=r"with age 67 \(corrected to 57\), not 58\. No new"):
+        ledger.enroll("1", {"site": "A", "age": 58})
+
+
+def test_the_public_names_are_those_of_the_manual(ledger):
+    manual = (Path(__file__).parents[2] / "docs" / "enrollment.md").read_text(encoding="utf-8")
+    table = manual.partition("| To | `Ledger` has |")[2].partition("\n\n")[0]
+    assert {name for name in dir(ledger) if name[0] != "_"} == set(re.findall(r"`(\w+)`", table))
+    with pytest.raises(SpecificationError, match=r"Ledger\.open"):
+        tk.Ledger("trial.db")
 
 
 @pytest.mark.parametrize("name", DESIGNS)

@@ -1,10 +1,11 @@
-"""The JSON API as a data-capture system uses it, and the pages' less usual turns."""
+"""The JSON API as a data-capture system uses it."""
 
+import json
+
+import attrs
 import pytest
 
-from tests.web.clinic import ENTRIES, OURS, USERS, form_of
-from trialkit.reporting.accrual import accrual_figure, balance_figure
-from trialkit.web import replies
+from tests.web.clinic import ENTRIES, OURS, USERS
 
 PATIENTS = "/api/v1/patients"
 
@@ -67,44 +68,20 @@ def test_openapi_describes_every_api_route_with_its_token(clinic):
         assert {"4XX", "5XX"} <= set(operation["responses"]) - {"422"}
 
 
+def test_the_status_and_the_audit_log_are_described_and_arrive_whole(open_clinic):
+    clinic = open_clinic(blinded=False)
+    program = clinic.program("statistician")
+    schemas = program.get("/api/v1/openapi.json").json()["components"]["schemas"]
+    status, events = (program.get(f"/api/v1/{path}").json() for path in ("status", "audit"))
+    assert status == json.loads(json.dumps(attrs.asdict(clinic.ledger.status())))
+    assert events == clinic.ledger.audit_log()
+    assert set(status) == set(schemas["Status"]["properties"])
+    assert set(events[0]) == set(schemas["Event"]["properties"])
+
+
 def test_a_level_added_at_the_command_line_is_offered_at_once(clinic):
     browser, program = clinic.browser("site"), clinic.program("site")
     clinic.ledger.add_level("sex", "Other", reason="amendment")
     levels = [factor["levels"] for factor in program.get("/api/v1/trial").json()["factors"]]
     assert levels == [["A"], ["F", "M", "Other"], None]
     assert 'value="Other"' in browser.get("/enroll").text
-
-
-def test_closing_between_review_and_confirmation_keeps_what_was_typed(clinic):
-    browser = clinic.browser("site")
-    review = browser.submit("/enroll", form_of("A-002")).headers["location"]
-    assert clinic.browser("investigator").get(review).headers["location"] == "/enroll"
-    clinic.ledger.close_enrollment(reason="safety pause")
-    for reply in (browser.get(review), browser.submit("/confirm", form_of("A-002"))):
-        assert reply.status_code == 409
-        assert "No allocation was made" in reply.text and 'value="A-002"' in reply.text
-
-
-def test_long_tables_are_paged_newest_first(clinic, monkeypatch):
-    monkeypatch.setattr(replies, "ROWS_PER_PAGE", 1)
-    clinic.ledger.enroll("A-002", ENTRIES)
-    browser = clinic.browser("site")
-    first, last = (browser.get("/patients", params={"page": page}).text for page in (1, 99))
-    assert "A-002" in first and OURS not in first and "Older" in first
-    assert OURS in last and "Page 2 of 2" in last
-
-
-def test_an_open_trials_download_is_recorded_too(open_clinic):
-    clinic = open_clinic(blinded=False)
-    reply = clinic.browser("statistician").submit("/export", {"format": "csv"})
-    assert reply.text == clinic.ledger.export()
-    assert clinic.ledger.audit_log()[-1]["actor"] == USERS["statistician"]
-
-
-def test_the_plots_show_the_ledgers_counts(clinic):
-    assert balance_figure(clinic.ledger.status()) is None
-    status = clinic.ledger.status(reason="review")
-    assert accrual_figure(status).axes[0].lines[0].get_ydata()[-1] == 2
-    bars = balance_figure(status).axes[0].containers
-    drawn = list(zip(*([bar.get_width() for bar in arm] for arm in bars), strict=True))
-    assert drawn == [count.by_arm for count in status.counts]

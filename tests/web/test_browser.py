@@ -124,7 +124,7 @@ def test_from_sign_in_to_export(served):
     arrive("Unblind a patient", "unblind")
     page.get_by_label("Reason").fill("Anaphylaxis")
     press("Enter")
-    arrive("Randomization confirmation", "unblinded")
+    arrive("Unblinded allocation", "unblinded")
     expect(page.get_by_role("main")).to_contain_text(patient.arm)
 
     sign_in("statistician")

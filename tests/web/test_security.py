@@ -1,5 +1,6 @@
 """Sessions, tokens, forms and limits."""
 
+import hashlib
 import time
 
 import pytest
@@ -31,6 +32,7 @@ def test_no_password_token_or_session_is_stored_as_it_is(clinic):
     token = program.headers["authorization"].split()[1]
     for secret in (PASSWORD, token, *browser.cookies.values(), "typed-the-password-here"):
         assert secret.encode() not in stored
+    assert hashlib.sha256(b"typed-the-password-here").hexdigest().encode() not in stored
     assert stored.count(b"$argon2id$") >= len(USERS)
 
 
@@ -66,6 +68,14 @@ def test_sign_in_is_throttled_for_a_while_and_not_for_others(clinic, wait):
     assert clinic.visitor(client=("another-desk", 1)).sign_in(NURSE).status_code == 303
     assert browser.sign_in(USERS["investigator"]).status_code == 303
     wait(16)
+    assert browser.sign_in(NURSE).status_code == 303
+
+
+def test_a_reset_lifts_the_throttle_and_the_throttle_gives_no_name_away(clinic):
+    browser = clinic.visitor()
+    for name in (NURSE, "nobody"):
+        assert [browser.sign_in(name, "wrong").status_code for _ in range(6)] == [422] * 5 + [429]
+    clinic.accounts.set_password(NURSE, PASSWORD)
     assert browser.sign_in(NURSE).status_code == 303
 
 

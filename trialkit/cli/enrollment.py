@@ -49,8 +49,9 @@ def init(path: LedgerPath, spec: SpecPath, actor: Actor = None) -> None:
 
 def _settings(ledger: "Ledger") -> list[tuple[str, str]]:
     from trialkit.designs.registry import design_to_dict
+    from trialkit.enrollment.ledger import trial_of
 
-    trial, design = ledger.trial, ledger.design
+    trial, design = trial_of(ledger), ledger.design
     balanced = [trial.variable(name) for name in (*design.factors, *design.covariates)]
     rows = [
         ("Trial", trial.name),
@@ -78,6 +79,11 @@ def enroll(
     Repeating the command is safe: it shows the first allocation again.
     """
     check_text_or_json(form)
+    if "=" in patient_id:
+        raise LedgerError(
+            f"Expected the patient's ID but got {quoted(patient_id)}. "
+            "Give the ID alone, before the factors: P-001 site=A."
+        )
     with open_ledger(path) as ledger:
         patient = ledger.enroll(patient_id, read_pairs(factors), actor=actor)
     headline = (
@@ -124,10 +130,12 @@ def add_level(
     actor: Actor = None,
 ) -> None:
     """Allow a new level, such as a site that opens."""
+    from trialkit.enrollment.ledger import trial_of
+
     ((factor, label),) = read_pairs([level]).items()
     with open_ledger(path) as ledger:
         ledger.add_level(factor, label, reason=reason, actor=actor)
-        variable = ledger.trial.variable(factor)
+        variable = trial_of(ledger).variable(factor)
     show(f"Added. {variable.name} is now {variable.expected}.")
 
 

@@ -108,12 +108,13 @@ def export(
 ) -> None:
     """Write a row for each patient, in order of enrollment."""
     from trialkit.enrollment.exports import FORMATS
+    from trialkit.enrollment.ledger import trial_of
 
     _check_actor(actor, reason)
     form = output_format(form, output, overwrite, FORMATS)
     with open_ledger(path) as ledger:
         deliver(ledger.export(format=form, reason=reason, actor=actor), output, overwrite)
-        if ledger.trial.blinded and reason is None:
+        if trial_of(ledger).blinded and reason is None:
             tell("The trial is blinded, so the arms are left out. They need a --reason.")
 
 

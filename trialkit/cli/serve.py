@@ -45,7 +45,7 @@ def serve(
             show(f"Serving {path} at {address} (Ctrl+C stops it).")
             if not any(user.enabled for user in accounts.users()):
                 show("Nobody can sign in yet. In another terminal, add the first user:\n")
-                show(f"  {_first_user_command(accounts)}\n")
+                show(_first_user_advice(accounts))
 
         server.serve(
             accounts,
@@ -59,11 +59,18 @@ def serve(
     show("Stopped.")
 
 
-def _first_user_command(accounts: "Accounts") -> str:
+def _first_user_advice(accounts: "Accounts") -> str:
+    from trialkit.enrollment.ledger import trial_of
+
     def word(value: object) -> str:
         # Double quotes work in every common shell, on Windows too.
         return f'"{value}"' if any(mark in str(value) for mark in " <>&|;()'") else str(value)
 
-    site = accounts.ledger.trial.find_variable("site")
-    where = f"--site {word(site.levels[0])}" if site and not site.numeric else "--all-sites"
-    return f"trialkit user add {word(accounts.ledger.path)} NAME --role site {where}"
+    command = f"  trialkit user add {word(accounts.ledger.path)} NAME --role site"
+    site = trial_of(accounts.ledger).find_variable("site")
+    if site and not site.numeric:
+        return f"{command} --site {word(site.levels[0])}\n"
+    return (
+        f"{command} --site FACTOR=LEVEL\n\n"
+        "Name the factor that tells the sites apart. With one site, give --all-sites instead.\n"
+    )

@@ -43,8 +43,15 @@ def open_accounts(path: Path) -> Iterator["Accounts"]:
 def _draft_user(
     accounts: "Accounts", name: str, role: str, site: str | None, all_sites: bool
 ) -> "User":
+    from trialkit.enrollment.ledger import trial_of
+
     if site is not None and all_sites:
         raise SpecificationError("Give --site or --all-sites, not both.")
+    if site is not None and "=" not in site and not trial_of(accounts.ledger).find_variable("site"):
+        raise SpecificationError(
+            f"The trial has no factor named site. Name the one that tells the sites apart, as in "
+            f"--site centre={site}, or give --all-sites."
+        )
     pairs = {} if site is None else read_pairs([site if "=" in site else f"site={site}"])
     user = accounts.draft_user(name, role, pairs)
     if site is None and not all_sites and not user.may("oversee the trial"):

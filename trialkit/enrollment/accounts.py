@@ -16,7 +16,7 @@ from trialkit.enrollment.chain import utc_now
 from trialkit.enrollment.credentials import fingerprint, hash_password
 from trialkit.enrollment.database import Database, FileFormat
 from trialkit.enrollment.entries import read_actor
-from trialkit.enrollment.ledger import Ledger
+from trialkit.enrollment.ledger import Ledger, trial_of
 from trialkit.enrollment.refusals import StorageError
 from trialkit.enrollment.roles import ROLES, User
 from trialkit.errors import LedgerError
@@ -86,7 +86,7 @@ class Accounts:
     @classmethod
     def of(cls, ledger: Ledger) -> Self:
         """Open a ledger's accounts, which start with no user at all."""
-        path, identity = accounts_path(ledger.path), ledger.trial.identity
+        path, identity = accounts_path(ledger.path), trial_of(ledger).identity
         if not path.exists():
             with closing(Database.blank(path, ACCOUNTS)) as draft:
                 with draft.transaction(write=True) as sql:
@@ -132,7 +132,7 @@ class Accounts:
         check_choice("role", role, ROLES)
         if site and role == "statistician":
             raise LedgerError("A statistician sees the whole trial, so cannot be given a site.")
-        trial = self.ledger.trial
+        trial = trial_of(self.ledger)
         group: dict[str, Label] = trial.read(site, partial=True)
         for factor in group:
             if trial.variable(factor).numeric:
@@ -162,7 +162,7 @@ class Accounts:
         with self.database.transaction(write=True) as sql:
             sql.execute("UPDATE users SET password_hash = ? WHERE name = ?", (password_hash, name))
             sql.execute("DELETE FROM sessions WHERE name = ?", (name,))
-            sql.execute("DELETE FROM attempts WHERE name = ?", (fingerprint(name),))
+            sql.execute("DELETE FROM attempts WHERE name = ?", (name,))
             note(sql, actor, f"set the password of {name}")
 
     def set_enabled(self, name: str, enabled: bool, *, actor: str | None = None) -> None:

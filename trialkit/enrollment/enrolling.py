@@ -79,9 +79,15 @@ def review(chain: Chain, trial: Trial, patient_id: object, factors: Mapping[str,
 
 
 def _conflict(patient: Allocation, entered: Mapping[str, Label]) -> ConflictError:
+    def recorded(name: str) -> str:
+        true = patient.corrections.get(name)
+        return quoted(patient.entered[name]) + (
+            "" if true is None else f" (corrected to {quoted(true)})"
+        )
+
     differences = "; ".join(
-        f"{name} {quoted(value)}, not {quoted(entered[name])}"
-        for name, value in patient.entered.items()
+        f"{name} {recorded(name)}, not {quoted(entered[name])}"
+        for name, value in true_entries(patient).items()
         if value != entered[name]
     )
     return ConflictError(

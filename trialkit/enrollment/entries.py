@@ -2,6 +2,7 @@
 
 import getpass
 import numbers
+import re
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
@@ -11,6 +12,13 @@ from trialkit.enrollment.refusals import EntryError
 
 LONGEST_NAME = 100
 LONGEST_REASON = 1000
+# Word processors and phones turn a hyphen into one of these.
+_DASHES = re.compile("[\u2010-\u2015\u2212]")
+# Fillers and variation selectors, which Python counts as printable although they show nothing.
+_BLANKS = re.compile(
+    "[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\u3164\ufe00-\ufe0f\uffa0"
+    "\U000e0100-\U000e01ef]"
+)
 
 
 def id_key(patient_id: object) -> str:
@@ -18,7 +26,8 @@ def id_key(patient_id: object) -> str:
 
     Unlike a level, an ID is never read as a number: "1.0" and "1" are two patients.
     """
-    return " ".join(unicodedata.normalize("NFKC", label_text(patient_id)).casefold().split())
+    text = unicodedata.normalize("NFKC", label_text(patient_id)).casefold()
+    return " ".join(_DASHES.sub("-", text).split())
 
 
 def is_legible(text: str) -> bool:
@@ -47,7 +56,7 @@ def read_patient_id(value: object) -> str:
         value = str(value)
     text = _checked(value, field="patient_id", noun="patient ID", longest=LONGEST_NAME)
     # A pasted zero-width space would let one patient be randomized twice.
-    if not " ".join(text.split()).isprintable():
+    if not " ".join(text.split()).isprintable() or _BLANKS.search(text):
         problem = f"The patient ID {quoted(text)} holds an invisible character. Type it again."
         raise EntryError({"patient_id": problem})
     return text

@@ -16,15 +16,24 @@ from trialkit.errors import DataError, warn
 from trialkit.tables import frames
 
 
-def join(
-    trial: Trial, patients: Sequence[Allocation], outcomes: Any, *, id_column: str
-) -> pd.DataFrame:
-    """See `Ledger.join`."""
+def in_ledger_order(patients: Sequence[Allocation], outcomes: Any, id_column: str) -> pd.DataFrame:
+    """The outcomes without their IDs, with a row for each patient. It says nothing of the arms."""
     outcomes = frames.as_frame(outcomes)
     ids = frames.find_column(outcomes, id_column, role="patient ID")
     rows = _matching_rows(patients, ids)
-    theirs = outcomes.drop(columns=[ids.name]).reset_index(drop=True)
-    theirs = theirs.reindex(rows).reset_index(drop=True)
+    theirs: pd.DataFrame = outcomes.drop(columns=[ids.name]).reset_index(drop=True)
+    return theirs.reindex(rows).reset_index(drop=True)
+
+
+def with_allocations(
+    trial: Trial, patients: Sequence[Allocation], theirs: pd.DataFrame
+) -> pd.DataFrame:
+    """The ledger's columns, and then those from `in_ledger_order`."""
+    if in_error := [patient.patient_id for patient in patients if patient.status == "in-error"]:
+        warn(
+            f"The ledger marks {counted(len(in_error), 'patient')} as randomized in error, kept "
+            f"as randomized: {listing(in_error)}."
+        )
     ours = pd.DataFrame(analysis_columns(trial, patients))
     return pd.concat([ours, _without_clashes(theirs, ours, trial)], axis=1)
 

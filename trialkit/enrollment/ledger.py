@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 import attrs
 
 from trialkit._fields import check_choice
-from trialkit._labels import Label, plain, quoted
+from trialkit._labels import Label, quoted
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
 from trialkit.enrollment import enrolling, exports, records
@@ -60,7 +60,11 @@ class Ledger:
     >>> folder.cleanup()
     """
 
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, /) -> None:
+        if not isinstance(database, Database):
+            raise SpecificationError(
+                f"Expected Ledger.open({quoted(database)}), or Ledger.create for a new trial."
+            )
         self._database = database
 
     @classmethod
@@ -112,7 +116,7 @@ class Ledger:
         try:
             # An event that was meddled with is for `verify` to name, so the file must open.
             with contextlib.suppress(BrokenRecordError):
-                _ = ledger.trial
+                trial_of(ledger)
         except BaseException:
             ledger.close()
             raise
@@ -135,12 +139,6 @@ class Ledger:
     def path(self) -> Path:
         """Where the ledger is."""
         return self._database.path
-
-    @property
-    def trial(self) -> Trial:
-        """The settings as they stand: name, blinded, closed, max_patients, arms and variables."""
-        with self._transaction(write=False) as (_, trial):
-            return trial
 
     @functools.cached_property
     def design(self) -> Design:
@@ -238,8 +236,8 @@ class Ledger:
         self, factor: str, level: Label, *, reason: str, actor: str | None = None
     ) -> None:
         """Allow a new level, such as a site that opens. It starts with no patients."""
-        level = level.strip() if isinstance(level, str) else plain(level)
-        details = {"factor": self.trial.variable(factor).name, "level": level}
+        variable = trial_of(self).variable(factor)
+        details = {"factor": variable.name, "level": variable.new_level(level)}
         self._amend("add-level", details, reason, actor)
 
     def set_max_patients(
@@ -258,12 +256,7 @@ class Ledger:
 
     def _amend(self, kind: str, details: dict[str, Any], reason: str, actor: str | None) -> None:
         with self._transaction(write=True) as (chain, trial):
-            maximum = trial.amended(kind, details).max_patients
-            if maximum is not None and maximum < (patients := enrolling.count_patients(chain)):
-                raise LedgerError(
-                    f"The maximum cannot be {maximum:,}, as {patients:,} patients are already "
-                    "randomized. To stop now, close the trial."
-                )
+            trial.check_amendment(kind, details, enrolling.count_patients(chain))
             _record(chain, kind, details, reason, actor)
 
     def patient(
@@ -298,7 +291,7 @@ class Ledger:
         actor: str | None = None,
     ) -> list[Allocation]:
         """The patients in order of enrollment: all, or those whose true entries match `where`."""
-        group = self.trial.read({} if where is None else where, partial=True)
+        group = trial_of(self).read({} if where is None else where, partial=True)
         with self._reading({"what": "arms", "where": group}, reason, actor) as (chain, trial):
             patients = records.allocations_in(chain, trial, arms=_shows_arms(trial, reason))
             return [patient for patient in patients if records.belongs(patient, group)]
@@ -363,7 +356,7 @@ class Ledger:
         ----------
         outcomes
             A pandas or Polars frame with at most one row per patient. IDs that are on only one
-            side are reported in a warning.
+            side are reported in a warning, as are patients who were randomized in error.
         id_column
             Its column of patient IDs.
 
@@ -374,15 +367,17 @@ class Ledger:
             One of those that shares a name with the ledger's is dropped where the two agree,
             and otherwise gains the suffix `_outcomes`, with a warning.
         """
-        from trialkit.enrollment.joining import join
+        from trialkit.enrollment.joining import in_ledger_order, with_allocations
 
-        if not _shows_arms(self.trial, reason):
+        if not _shows_arms(trial_of(self), reason):
             raise LedgerError(
                 f"{self.path} is blinded. Give a reason for reading its arms; it will be recorded."
             )
         with self._reading({"what": "arms for analysis"}, reason, actor) as (chain, trial):
             patients = records.allocations_in(chain, trial, arms=True)
-            return join(trial, patients, outcomes, id_column=id_column)
+            theirs = in_ledger_order(patients, outcomes, id_column)
+        # A warning that another column of arms differs tells of the arms, so the record is first.
+        return with_allocations(trial, patients, theirs)
 
     def verify(self, *, digest: str | None = None) -> Verification:
         """Replay the trial, and raise an error that names the first event at fault.
@@ -409,6 +404,18 @@ class Ledger:
             verification = verify(Chain(connection, self.path), self.design, digest)
         copy.check_pages()
         return verification
+
+
+def trial_of(ledger: Ledger) -> Trial:
+    """A ledger's settings as they stand, for trialkit's own front ends."""
+    with ledger._transaction(write=False) as (_, trial):
+        return trial
+
+
+def no_room_reason(ledger: Ledger) -> str | None:
+    """Why a new patient would be refused, if the trial is closed or full."""
+    with ledger._transaction(write=False) as (chain, trial):
+        return trial.no_room_reason(enrolling.count_patients(chain))
 
 
 def _shows_arms(trial: Trial, reason: str | None) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import attrs
 
-from trialkit._labels import quoted
+from trialkit._labels import Label, quoted
 from trialkit.designs.protocol import Design
 from trialkit.enrollment.allocator import Allocator
 from trialkit.enrollment.chain import Chain, Event
@@ -45,10 +45,18 @@ class Replay:
     allocator: Allocator
 
 
+@attrs.define
+class _Standing:
+    """What later events can change about a patient."""
+
+    entries: dict[str, Label]
+    status: str = "enrolled"
+
+
 def replay(chain: Chain, design: Design) -> Replay:
     """Check every event and repeat every allocation."""
     events: list[Event] = []
-    patients: set[str] = set()
+    patients: dict[str, _Standing] = {}
     trial, fault = None, None
     try:
         for event in chain:
@@ -82,7 +90,7 @@ def replay(chain: Chain, design: Design) -> Replay:
     return Replay(events, len(enrollments), allocator)
 
 
-def _follow(trial: Trial | None, event: Event, patients: set[str]) -> Trial:
+def _follow(trial: Trial | None, event: Event, patients: dict[str, _Standing]) -> Trial:
     """The settings after an event that the ledger would have accepted."""
     details = event.details
     if trial is None:
@@ -90,22 +98,35 @@ def _follow(trial: Trial | None, event: Event, patients: set[str]) -> Trial:
         return trial_created_by(event)
     _require(event.kind == "enroll" or bool(event.reason), "it has no reason")
     if event.kind in AMENDMENTS:
-        return trial.amended(event.kind, details)
+        return trial.check_amendment(event.kind, details, len(patients))
+    key = id_key(event.patient_id or "")
     if event.kind == "enroll":
         trial.check_room(len(patients))
-        key = id_key(event.patient_id or "")
         _require(bool(key) and key not in patients, "its patient is not a new one")
-        patients.add(key)
+        patients[key] = _Standing(trial.read(details["entered"]))
         _require(details["number"] == len(patients), "its number is out of turn")
-        levels = trial.levels_of(trial.read(details["entered"]))
+        levels = trial.levels_of(patients[key].entries)
         _require(levels == details["levels"], "its levels are not those entered")
-    elif event.kind != "disclose":
-        _require(event.kind in ("correct", "mark", "unblind"), "it is of an unknown kind")
-        _require(id_key(event.patient_id or "") in patients, "its patient is unknown")
-        if event.kind == "correct":
-            trial.read(details["to"], partial=True)
-        _require(event.kind != "mark" or details["status"] in STATUSES, "its status is unknown")
+    elif event.kind != "disclose" or key:
+        _require(key in patients, "its patient is unknown")
+        _follow_patient(trial, event, patients[key])
     return trial
+
+
+def _follow_patient(trial: Trial, event: Event, patient: _Standing) -> None:
+    details = event.details
+    if event.kind == "correct":
+        true = trial.read(details["to"], partial=True)
+        before = {name: patient.entries[name] for name in true}
+        _require(details["from"] == before, "it corrects values that the patient did not have")
+        _require(true != before, "it changes nothing")
+        patient.entries |= true
+    elif event.kind == "mark":
+        _require(details["status"] in STATUSES, "its status is unknown")
+        _require(details["status"] != patient.status, "it changes nothing")
+        patient.status = details["status"]
+    else:
+        _require(event.kind in ("unblind", "disclose"), "it is of an unknown kind")
 
 
 def _require(holds: bool, finding: str) -> None:

@@ -9,7 +9,7 @@ from trialkit._labels import Label, listing, quoted
 from trialkit.enrollment.enrolling import Review, unknown_patient
 from trialkit.enrollment.entries import pairs_text, read_patient_id
 from trialkit.enrollment.exports import FORMATS
-from trialkit.enrollment.ledger import Ledger
+from trialkit.enrollment.ledger import Ledger, no_room_reason, trial_of
 from trialkit.enrollment.records import Allocation, belongs
 from trialkit.enrollment.refusals import ConflictError, EntryError, ForbiddenError
 from trialkit.enrollment.status import Status
@@ -54,7 +54,7 @@ class Desk:
 
     def __init__(self, ledger: Ledger, user: User) -> None:
         self.user = user
-        self.trial = ledger.trial
+        self.trial = trial_of(ledger)
         self._ledger = ledger
 
     @property
@@ -67,6 +67,9 @@ class Desk:
             else variable
             for variable in self.trial.variables
         ]
+
+    def no_room_reason(self) -> str | None:
+        return no_room_reason(self._ledger)
 
     def _at_own_site(self, factors: Mapping[str, Any]) -> dict[str, Any]:
         """The factors of a request. The user's site may be left out, but never be another."""

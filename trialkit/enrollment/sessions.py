@@ -24,12 +24,16 @@ class Sessions:
     def __init__(self, accounts: Accounts) -> None:
         self._accounts = accounts
         self._database = accounts.database
+        self._pepper = secrets.token_hex(32)
 
     def _check_password(self, name: str, password: str, address: str) -> str | None:
         """The user's stored hash, if the password is theirs and they are enabled."""
-        # A password is sometimes typed as the name, so unknown names are never stored as they are.
-        attempt = {"name": fingerprint(name), "address": address, "now": time()}
         with self._database.transaction(write=True) as sql:
+            # An unknown name may be a password in the wrong field. A plain hash of it could be
+            # cracked from the file, so its hash has a key that is never stored.
+            known = select_users(sql, "WHERE name = ?", name)
+            key = name if known else fingerprint(self._pepper + name)
+            attempt = {"name": key, "address": address, "now": time()}
             sql.execute("DELETE FROM attempts WHERE time <= ?", (time() - THROTTLE_SECONDS,))
             of_both, of_name, of_address = sql.execute(
                 "SELECT total(name = :name AND address = :address), total(name = :name), "

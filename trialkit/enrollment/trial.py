@@ -84,15 +84,28 @@ class Trial:
         """Recorded entries with cut points applied."""
         return {each.name: each.level_of(entries[each.name]) for each in self.variables}
 
-    def check_room(self, patients: int) -> None:
-        """Refuse a new patient where the trial, which has `patients`, takes no more."""
+    def no_room_reason(self, patients: int) -> str | None:
+        """Why the trial, which has `patients`, takes no more."""
         if self.closed:
-            raise ClosedError("The trial is closed to new patients. No allocation was made.")
+            return "The trial is closed to new patients."
         if self.max_patients is not None and patients >= self.max_patients:
-            raise ClosedError(
-                f"The trial has reached its maximum of {counted(self.max_patients, 'patient')}. "
-                "No allocation was made."
+            return f"The trial has reached its maximum of {counted(self.max_patients, 'patient')}."
+        return None
+
+    def check_room(self, patients: int) -> None:
+        """Refuse a new patient where the trial takes no more."""
+        if reason := self.no_room_reason(patients):
+            raise ClosedError(f"{reason} No allocation was made.")
+
+    def check_amendment(self, kind: str, details: Mapping[str, Any], patients: int) -> "Trial":
+        """As `amended`, but also refuse a maximum below the `patients` already randomized."""
+        trial = self.amended(kind, details)
+        if trial.max_patients is not None and trial.max_patients < patients:
+            raise LedgerError(
+                f"The maximum cannot be {trial.max_patients:,}, as {patients:,} patients are "
+                "already randomized. To stop now, close the trial."
             )
+        return trial
 
     def amended(self, kind: str, details: Mapping[str, Any]) -> "Trial":
         """The settings after one of the `AMENDMENTS`, which is refused if it changes nothing."""

@@ -61,6 +61,18 @@ class Variable:
         """The level that `value` spells, if any."""
         return self._by_key.get(label_key(value))
 
+    def new_level(self, value: Label) -> Label:
+        """A level to add, as a number or as text if the others all are, however it was typed."""
+        value, text = plain(value), label_text(value)
+        if isinstance(value, str):
+            if all(map(_fields.is_number, self.levels)) and _NUMBER.fullmatch(text):
+                number = int(float(text)) if float(text).is_integer() else float(text)
+                # A code such as 03 is not the number 3.
+                return number if label_key(number) == label_key(text) else text
+            return text
+        others_are_text = all(isinstance(level, str) for level in self.levels)
+        return text if others_are_text and _fields.is_number(value) else value
+
     def read(self, value: object) -> Label:
         """An entry as it is recorded: the level in its listed spelling, or the number."""
         value = plain(value)
@@ -69,6 +81,8 @@ class Variable:
             problem = f"{self.name} is missing. It must be {self.expected}."
         elif (entry := self._number(value) if self.numeric else self.find_level(value)) is None:
             problem = f"{self.name} must be {self.expected}, but is {quoted(value)}."
+            if self.numeric and "," in str(value):
+                problem += " Write it without a comma, and with a point before any decimals."
         else:
             return entry
         raise EntryError({self.name: problem})

@@ -1,6 +1,6 @@
 """The JSON API, for data-capture systems. It takes tokens, and never cookies."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import attrs
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
@@ -9,7 +9,17 @@ from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 from trialkit.enrollment.records import Allocation
 from trialkit.enrollment.roles import Desk
 from trialkit.web.replies import download
-from trialkit.web.schemas import Enrollment, Export, Factor, Patient, Refusal, TrialForm, Unblinding
+from trialkit.web.schemas import (
+    Enrollment,
+    Event,
+    Export,
+    Factor,
+    Patient,
+    Refusal,
+    Status,
+    TrialForm,
+    Unblinding,
+)
 from trialkit.web.service import allowed_to, service_of
 
 PREFIX = "/api/v1"
@@ -61,8 +71,8 @@ def get_trial(desk: Annotated[Desk, Depends(_token_holder)]) -> TrialForm:
         )
         for variable in desk.variables
     ]
-    trial = desk.trial
-    return TrialForm(name=trial.name, blinded=trial.blinded, closed=trial.closed, factors=factors)
+    trial, accepting = desk.trial, desk.no_room_reason() is None
+    return TrialForm(name=trial.name, blinded=trial.blinded, accepting=accepting, factors=factors)
 
 
 @router.post(
@@ -100,15 +110,15 @@ def unblind(
 
 
 @router.get("/status")
-def get_status(desk: Overseer) -> dict[str, Any]:
+def get_status(desk: Overseer) -> Status:
     """Accrual, and the balance unless the trial is blinded."""
-    return attrs.asdict(desk.status())
+    return Status(**attrs.asdict(desk.status()))
 
 
 @router.get("/audit")
-def get_audit_log(desk: Overseer) -> list[dict[str, Any]]:
+def get_audit_log(desk: Overseer) -> list[Event]:
     """Every event, without probabilities, draws or a blinded trial's arms."""
-    return desk.audit_log()
+    return [Event(**event) for event in desk.audit_log()]
 
 
 @router.post("/export", responses={200: {"content": {"text/csv": {}}}})

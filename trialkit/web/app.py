@@ -7,6 +7,7 @@ from starlette.middleware.body_limit import RequestBodyLimitMiddleware
 
 from trialkit._version import __version__
 from trialkit.enrollment.accounts import Accounts
+from trialkit.enrollment.ledger import trial_of
 from trialkit.enrollment.sessions import Sessions
 from trialkit.web import account_pages, api, oversight_pages, patient_pages
 from trialkit.web.failures import answer_failures
@@ -22,7 +23,7 @@ _STATIC = resources.files("trialkit.web") / "static"
 @_public.get("/health", operation_id="health")
 def health(request: Request) -> dict[str, str]:
     """Whether the ledger can be read. Needs no token."""
-    _ = service_of(request).ledger.trial
+    trial_of(service_of(request).ledger)
     return {"status": "ok"}
 
 
@@ -48,7 +49,7 @@ def create_app(accounts: Accounts, *, secure: bool) -> FastAPI:
         redoc_url=None,
         redirect_slashes=False,
     )
-    trial = accounts.ledger.trial
+    trial = trial_of(accounts.ledger)
     app.state.service = Service(
         ledger=accounts.ledger,
         accounts=accounts,

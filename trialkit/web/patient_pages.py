@@ -4,7 +4,8 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from trialkit.enrollment.refusals import ClosedError, ConflictError, EntryError
+from trialkit.enrollment.records import Allocation
+from trialkit.enrollment.refusals import ClosedError, ConflictError, EntryError, UnknownPatientError
 from trialkit.enrollment.roles import Desk
 from trialkit.web.forms import Posted
 from trialkit.web.replies import newest_first, page, redirect
@@ -46,7 +47,7 @@ def _entry_page(
         request,
         "enroll.html",
         status=status,
-        closed=desk.trial.closed,
+        no_room=desk.no_room_reason(),
         variables=desk.variables,
         patient_id=patient_id,
         typed=factors,
@@ -96,7 +97,19 @@ def patient(
     patient_id: Annotated[str, Query(alias="id")] = "",
     result: str = "",
 ) -> Response:
-    return page(request, "patient.html", patient=desk.patient(patient_id), result=result)
+    try:
+        found = desk.patient(patient_id)
+    except (EntryError, UnknownPatientError) as error:
+        status = 422 if isinstance(error, EntryError) else 404
+        return page(
+            request, "find.html", status=status, typed=patient_id, problems={"id": str(error)}
+        )
+    return _patient_page(request, desk, found, result)
+
+
+def _patient_page(request: Request, desk: Desk, patient: Allocation, result: str) -> Response:
+    breaks_blind = desk.trial.blinded and patient.arm is not None
+    return page(request, "patient.html", patient=patient, result=result, breaks_blind=breaks_blind)
 
 
 @router.get("/patients")
@@ -129,4 +142,4 @@ def unblind(request: Request, desk: Unblinder, form: Posted) -> Response:
             problems=error.problems,
         )
     # The arm is in this reply alone: no address leads back to it without a new reason.
-    return page(request, "patient.html", patient=found, result="unblinded")
+    return _patient_page(request, desk, found, "unblinded")

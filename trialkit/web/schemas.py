@@ -1,6 +1,6 @@
 """What the JSON API takes and gives. A field can be added, but never changed or removed."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -55,8 +55,42 @@ class Factor(BaseModel):
 class TrialForm(BaseModel):
     name: str
     blinded: bool
-    closed: bool
+    accepting: bool = Field(description="False where the trial is closed or full.")
     factors: list[Factor]
+
+
+class Count(BaseModel):
+    factor: str | None = Field(description="Null for the whole trial.")
+    level: Label | None
+    patients: int
+    by_arm: list[int] | None = Field(description="In the order of arms. Null in a blinded trial.")
+
+
+class Status(BaseModel):
+    name: str
+    blinded: bool
+    closed: bool
+    max_patients: int | None
+    arms: list[Label] = Field(description="Empty in a blinded trial.")
+    patients: int = Field(description="Everyone randomized, including those counted below.")
+    withdrawn: int
+    in_error: int
+    corrected: int
+    unblinded: int
+    by_day: dict[str, int] = Field(description="How many were randomized on each UTC date.")
+    counts: list[Count] = Field(description="The whole trial, and then each level, as randomized.")
+
+
+class Event(BaseModel):
+    sequence: int
+    time: str = Field(description="UTC, in ISO 8601.")
+    kind: str
+    actor: str
+    patient_id: str | None
+    reason: str | None
+    details: dict[str, Any] = Field(description="Depends on the kind: see the ledger's format.")
+    software: str
+    hash: str
 
 
 class Refusal(BaseModel):
