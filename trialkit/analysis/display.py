@@ -211,7 +211,7 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     if result.joint_test:
         lines.append(("Any arms differ", omnibus_text(result.joint_test)))
     if result.heterogeneity:
-        lines.append(("Heterogeneity", f"between strata: {omnibus_text(result.heterogeneity)}"))
+        lines.append(("Arm x stratum", omnibus_text(result.heterogeneity)))
     return lines
 
 

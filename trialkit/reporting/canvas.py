@@ -35,3 +35,14 @@ def literal(label: object, most: int = 28) -> str:
     text = text if len(text) <= most else text[: most - 1] + "…"
     # Matplotlib leaves a label that starts with an underscore out of the legend.
     return (" " * text.startswith("_") + text).replace("$", r"\$")
+
+
+def label_log_axis(axes: Any) -> None:
+    """Put a few plain numbers on a logarithmic x axis, however narrow its range."""
+    from matplotlib import ticker
+
+    low, high = axes.get_xlim()
+    decades = ticker.LogLocator(subs=(1, 2, 5) if high / low < 50 else (1,), numticks=5)
+    axes.xaxis.set_major_locator(decades if high / low > 5 else ticker.MaxNLocator(5))
+    axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axes.xaxis.set_minor_locator(ticker.NullLocator())

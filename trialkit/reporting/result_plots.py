@@ -4,12 +4,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trialkit._extras import require
 from trialkit.analysis import display
 from trialkit.analysis.result import AnalysisResult, Result, SurvivalResult
 from trialkit.analysis.specification import is_ratio
 from trialkit.errors import SpecificationError
-from trialkit.reporting.canvas import GREY, blank, colour, literal
+from trialkit.reporting.canvas import GREY, blank, colour, label_log_axis, literal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -39,7 +38,6 @@ def _forest_rows(result: Result) -> list[tuple[str, Any, int, bool]]:
 
 def plot_forest(result: Result) -> "Figure":
     """Each contrast within each stratum and overall, with intervals."""
-    ticker = require("matplotlib.ticker", extra="plots", purpose="Plotting")
     rows, ratio = _forest_rows(result), is_ratio(result.analysis.contrast)
     figure, (axes,) = blank(8, 0.9 + 0.27 * len(rows))
     drawn = [row for _, row, _, _ in rows if row is not None and np.isfinite(row.se)]
@@ -53,13 +51,7 @@ def plot_forest(result: Result) -> "Figure":
     limits = np.exp(limits) if ratio else limits
     axes.set(xscale="log" if ratio else "linear", xlim=limits, ylim=(len(rows) - 0.4, -0.6))
     if ratio:
-        steps = (1, 2, 5) if limits[1] / limits[0] < 300 else (1,)
-        wide = limits[1] / limits[0] > 5
-        axes.xaxis.set_major_locator(
-            ticker.LogLocator(subs=steps) if wide else ticker.MaxNLocator(6)
-        )
-        axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
-        axes.xaxis.set_minor_locator(ticker.NullLocator())
+        label_log_axis(axes)
     axes.axvline(null, color=GREY, linewidth=0.8, linestyle="--")
 
     texts, precision = [], float(np.median([row.se for row in drawn]))
@@ -139,7 +131,7 @@ def plot_validation(result: AnalysisResult) -> "Figure":
                 axes.fill_between(curve["lambda"], *band, color=tint, alpha=0.15, linewidth=0)
             axes.plot(fit["lambda"], error[curve["lambda"] == fit["lambda"]], "o", color=tint)
         axes.set(xscale="log", xlabel="Penalty λ", title=f"Arm {literal(arm)}")
-        axes.tick_params(axis="x", which="minor", labelbottom=False)
+        label_log_axis(axes)
     panels[0].set_ylabel("Mean squared error")
     if 1 < len(lines) <= _MOST_CURVES:
         names = ["common to all strata" if name == "all" else literal(name) for name in lines]
