@@ -29,7 +29,8 @@ def label_text(value: object) -> str:
 def label_key(value: object) -> str:
     """What two spellings of one label share: "M" and "m ", or 1, 1.0 and "1".
 
-    "01" and "1" stay apart, since codes may differ by a leading zero.
+    "01" and "1" stay apart, since codes may differ by a leading zero. Ledgers and lists
+    made in advance depend on these keys, so they must never change.
     """
     text = " ".join(unicodedata.normalize("NFC", label_text(value)).casefold().split())
     whole = _WHOLE_DECIMAL.fullmatch(text)

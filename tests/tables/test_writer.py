@@ -94,3 +94,11 @@ def test_awkward_labels_are_read_back_without_options(tmp_path):
     rows = [["-007", "+", "NA", -1.5], ["12", "-", "1", 2.0], ["=1+1", "+", "2", 0.25]]
     (tmp_path / "out.csv").write_text(writer.csv_text(["id", "arm", "site", "y"], rows))
     assert tk.read_table(tmp_path / "out.csv").to_numpy().tolist() == rows
+
+
+def test_a_ledger_is_never_replaced(tmp_path):
+    path = tmp_path / "trial.db"
+    tk.Ledger.create(path, tk.SimpleRandomization(), levels={}).close()
+    with pytest.raises(tk.TrialkitError, match="never replaced"):
+        write_atomically(path, "text", overwrite=True)
+    assert path.read_bytes().startswith(b"SQLite")

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING
 
 from trialkit._labels import label_text, printable
 from trialkit.cli.console import show, show_json, tell
-from trialkit.errors import FileError, SpecificationError
+from trialkit.errors import SpecificationError
+from trialkit.tables.writer import check_writable, write_atomically
 
 if TYPE_CHECKING:
     from trialkit.enrollment.records import Allocation
@@ -26,19 +27,6 @@ def aligned(rows: Sequence[Sequence[object]], *, right_from: int | None = None) 
 
     lines = ("  ".join(padded(at, cell) for at, cell in enumerate(row)) for row in cells)
     return "\n".join(line.rstrip() for line in lines)
-
-
-def _check_output(path: Path, *, overwrite: bool) -> None:
-    """Refuse an output that cannot be written, or that would replace a ledger or its accounts."""
-    from trialkit.tables.writer import check_writable
-
-    if path.is_file():
-        with path.open("rb") as file:
-            if file.read(16) == b"SQLite format 3\0":
-                raise FileError(
-                    f"{path} is a database, and is never replaced. Choose another name."
-                )
-    check_writable(path, overwrite=overwrite)
 
 
 def check_text_or_json(form: str) -> None:
@@ -82,7 +70,7 @@ def output_format(
 
     suffix = output.suffix.lower().lstrip(".") if output else ""
     if output:
-        _check_output(output, overwrite=overwrite)
+        check_writable(output, overwrite=overwrite)
     elif overwrite:
         raise SpecificationError("--overwrite needs an --output to replace.")
     if form is None:
@@ -97,8 +85,6 @@ def output_format(
 
 def deliver(text: str, output: Path | None, overwrite: bool) -> None:
     """Write a private file, or else print."""
-    from trialkit.tables.writer import write_atomically
-
     if output:
         write_atomically(output, text, overwrite=overwrite, private=True)
         tell(f"Wrote {output}.")

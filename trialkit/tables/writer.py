@@ -91,6 +91,12 @@ def check_writable(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike
                 Path(source).exists() and path.samefile(source) for source in inputs
             )
             raise _taken(path, is_input=is_input)
+        if path.is_file():
+            with path.open("rb") as file:
+                if file.read(16) == b"SQLite format 3\0":  # such as a ledger or its accounts
+                    raise FileError(
+                        f"{path} is a database, and is never replaced. Choose another name."
+                    )
         folder = Path(os.path.realpath(path)).parent
         if not folder.is_dir():
             raise FileError(f"Cannot write {path}: the folder {folder} does not exist. Create it.")

@@ -5,7 +5,8 @@ has its own copy of the data. Its Gram columns are the whole sample's, computed 
 demand, less the part that its held-out rows contribute.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 from numba import njit
@@ -17,14 +18,22 @@ from trialkit.analysis.trial import Flags, Floats, Integers
 _OUT_OF_ROOM, _CYCLING, _NEEDS_GRAM = -1, -2, -3
 _FETCHED_TOGETHER = 24
 _FREE, _ACTIVE, _COLLINEAR, _CONSTANT = 0, 1, 2, 3
-_OPTIONS: dict[str, Any] = {
-    "cache": True,
-    "fastmath": {"reassoc", "contract", "nsz"},
-    "error_model": "numpy",
-}
-_compiled = njit(**_OPTIONS)
-# Functions that make no arrays can skip reference counting, a quarter of their time.
-_inner = njit(**_OPTIONS, _nrt=False)
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _compiled(function: _Function, **more: Any) -> _Function:
+    options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", **more}
+    try:
+        return cast(_Function, njit(cache=True, **options)(function))
+    except RuntimeError:  # There is nowhere to write the cache.
+        return cast(_Function, njit(**options)(function))
+
+
+def _inner(function: _Function) -> _Function:
+    """A function that makes no arrays can skip reference counting, a quarter of its time."""
+    return _compiled(function, _nrt=False)
+
+
 _has_turned = _compiled(validation.has_turned)
 
 
