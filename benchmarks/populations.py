@@ -9,11 +9,11 @@ import trialkit as tk
 FACTORS = ["site", "sex"]
 
 
-def designs(arms=("control", "treatment"), factors=FACTORS):
+def designs(arms=("control", "treatment"), factors=FACTORS, **more):
     return {
-        "simple": tk.SimpleRandomization(arms=arms),
-        "blocks": tk.StratifiedBlock(factors=factors, arms=arms),
-        "minimization": tk.Minimization(factors=factors, arms=arms),
+        "simple": tk.SimpleRandomization(arms=arms, **more),
+        "blocks": tk.StratifiedBlock(factors=factors, arms=arms, **more),
+        "minimization": tk.Minimization(factors=factors, arms=arms, **more),
     }
 
 
@@ -55,6 +55,11 @@ def binary(n, rng):
     columns, prognosis = patients(n, rng)
     risk = special.expit(1.3 * prognosis[:, None] + [-1.8, -1.2])
     return columns | {"y": rng.random((n, 1)) < risk}
+
+
+def rare(n, rng):
+    columns, prognosis = patients(n, rng)
+    return columns | {"y": rng.random((n, 2)) < special.expit(0.5 * prognosis[:, None] - 3.3)}
 
 
 def counts(n, rng):

@@ -49,6 +49,7 @@ def small_trials():
         ("n = 60", made.continuous, 60, made.designs(), five_estimators()),
         ("skewed", made.skewed, 200, made.designs(), five_estimators()),
         ("binary", made.binary, 200, made.designs(), five_estimators()),
+        ("rare events, 1:3", made.rare, 200, made.designs(ratio=(1, 3)), five_estimators()),
         (
             "three arms",
             partial(made.continuous, arms=3),

@@ -128,3 +128,15 @@ def test_a_table_sorted_by_arm_draws_a_warning():
 def test_a_mismatch_is_explained(design, chosen, message):
     with pytest.raises(tk.TrialkitError, match=message):
         tk.randomization_test(design, chosen, TINY, seed=1)
+
+
+def test_it_works_when_an_arm_has_no_events():
+    ratio = attrs.evolve(PLAIN, contrast="risk-ratio")
+    test = tk.randomization_test(BLOCKS, ratio, TINY.assign(y=TINY["arm"]), seed=1)
+    assert test.p_value == pytest.approx(2 / 36, abs=4 * test.mcse)
+
+
+def test_arms_that_the_design_could_not_have_made_draw_a_warning():
+    with pytest.warns(tk.TrialkitWarning, match="far less balanced"):
+        design = attrs.evolve(BLOCKS, ratio=[1, 3])
+        tk.randomization_test(design, PLAIN, trial(), replications=100, seed=1)

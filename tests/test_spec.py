@@ -4,6 +4,7 @@ import pytest
 
 import trialkit as tk
 from trialkit.simulation.from_spec import read_study
+from trialkit.spec import vary
 
 # A spec of format 1, which every later release must read the same way.
 VERSION_1 = Path(__file__).parent / "files" / "trial-format-1.toml"
@@ -57,3 +58,9 @@ def test_errors_name_the_key(tmp_path, text, part, message):
     path.write_text(text, encoding="utf-8")
     with pytest.raises(tk.TrialkitError, match=message):
         getattr(tk.read_spec(path), part)
+
+
+def test_a_variation_keeps_the_categorical_covariates_that_it_uses():
+    primary = {"covariates": ["race", "grade", "age"], "categorical": ["race", "grade"]}
+    for covariates in (["Race ", "age"], ["rac?"], "race"):
+        assert vary(primary, {"covariates": covariates})["categorical"] == ["race"]

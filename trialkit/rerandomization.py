@@ -14,7 +14,13 @@ from trialkit.analysis.display import p_equals
 from trialkit.analysis.encoding import Prepared, prepare
 from trialkit.analysis.estimator import unadjusted_moments
 from trialkit.analysis.kinds import AnyAnalysis, check_is_analysis, effects_by_variance
-from trialkit.analysis.means import Analysis, adjuster_of, is_binary, mean_effects
+from trialkit.analysis.means import (
+    Analysis,
+    adjuster_of,
+    is_binary,
+    is_risk_difference,
+    mean_effects,
+)
 from trialkit.analysis.strata import advise_on_design
 from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes
 from trialkit.designs.draws import seeded_draws
@@ -112,7 +118,12 @@ def _replayed(analysis: AnyAnalysis, encoded: Encoded, arms: Integers) -> tuple[
     shape = len(encoded.stratum_labels), len(encoded.arm_labels)
     width = len(contrasts.pairs_of(shape[1], analysis.comparisons))
     statistics = np.full((len(arms), width), np.nan)
-    moments = unadjusted_moments(encoded.outcome, arms + encoded.stratum * shape[1], shape)
+    moments = unadjusted_moments(
+        encoded.outcome,
+        arms + encoded.stratum * shape[1],
+        shape,
+        is_risk_difference(analysis, encoded),
+    )
     empty = (moments.sizes == 0).any(axis=(1, 2))
     one_by_one = np.ones(len(arms), dtype=bool)
     if isinstance(analysis, Analysis) and isinstance(adjuster_of(analysis), Unadjusted):
@@ -130,6 +141,12 @@ def _replayed(analysis: AnyAnalysis, encoded: Encoded, arms: Integers) -> tuple[
         except DataError:
             continue
     return statistics, empty
+
+
+def _imbalance(arms: Integers, shares: Floats) -> float:
+    """The furthest that any arm of any allocation is from its target size."""
+    gaps = [(arms == arm).sum(axis=1) - share * arms.shape[1] for arm, share in enumerate(shares)]
+    return float(np.abs(gaps).max())
 
 
 def _check_order(prepared: Prepared, notes: Notes) -> None:
@@ -150,8 +167,9 @@ def randomization_test(
 ) -> RandomizationTest:
     """Test that the arm makes no difference to any patient, by replaying the allocation.
 
-    The statistic is the analysis's estimate over its standard error, or the log-rank z. With
-    several contrasts it is the most extreme of them. The sides are the analysis's `alternative`.
+    The statistic is the analysis's difference in means, risks or rates over its standard error, or
+    the log-rank z. With several contrasts it is the most extreme of them. The sides are the
+    analysis's `alternative`.
 
     A replay in which a stratum lacks an arm is analyzed as by `sparse_strata="pool"`. One that
     still has no statistic counts as extreme. No replay is discarded, so the test stays exact.
@@ -181,6 +199,9 @@ def randomization_test(
     codes = _arm_codes(design, prepared.encoded.arm_labels)
     cohort = encode_cohort(frame, design.factors, design.covariates)
     encoded = _under_the_null(analysis, prepared.encoded)
+    if isinstance(analysis, Analysis):
+        # Under this null every contrast is nil, and a difference exists even with no events.
+        analysis = attrs.evolve(analysis, contrast="difference", null=None)
     observed = _statistics(analysis, encoded, notes)
     extremity = _extremity(observed, analysis.alternative)
     for message in notes.warnings:
@@ -192,14 +213,24 @@ def randomization_test(
     # Allocations that tie with the trial's must count, whatever the rounding.
     threshold = extremity.max() - 1e-9 * max(1, abs(extremity.max()))
     extreme = pooled = undefined = 0
+    shares, widest = np.array(design.ratio) / sum(design.ratio), 0.0
     for first in range(0, replications, batch):
         replays = range(first, min(first + batch, replications))
         arms = allocate(design, cohort, seeded_draws(seed, replays), len(replays))
+        widest = max(widest, _imbalance(arms, shares))
         statistics, empty = _replayed(pooling, encoded, codes[arms.T[prepared.analyzed]].T)
         replayed = _extremity(statistics, analysis.alternative).max(axis=1)
         extreme += int((~(replayed < threshold)).sum())
         undefined += int(np.isnan(replayed).sum())
         pooled += int((empty & ~np.isnan(replayed)).sum())
+    if (
+        replications >= 100
+        and _imbalance(np.argsort(codes)[prepared.arm][None], shares) > 1.5 * widest + 1
+    ):
+        warn(
+            "The trial's arms are far less balanced than any replay's. Check that this is its "
+            "design and ratio, and that the data hold every randomized patient."
+        )
     p_value = (1 + extreme) / (1 + replications)
     return RandomizationTest(
         p_value=p_value,

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from trialkit._fields import check_keys, check_whole
+from trialkit._fields import as_tuple, check_keys, check_whole
 from trialkit._labels import quoted
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
@@ -92,10 +92,12 @@ def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     kept = dict(primary)
     if any(key in changes and changes[key] != primary.get(key) for key in ("outcome", "time")):
         kept = {key: value for key, value in kept.items() if key in _TRIAL_WIDE.split()}
-    if "covariates" in changes:
-        listed = changes["covariates"] if isinstance(changes["covariates"], list) else []
-        if isinstance(kept.get("categorical"), list) and not any("*" in str(it) for it in listed):
-            kept["categorical"] = [name for name in kept["categorical"] if name in listed]
+    if "covariates" in changes and "categorical" in kept:
+        from trialkit.analysis.covariates import match_pattern
+
+        declared = as_tuple(kept["categorical"])
+        listed = [match_pattern(str(it), declared) for it in as_tuple(changes["covariates"])]
+        kept["categorical"] = [name for name in declared if any(name in it for it in listed)]
     return kept | dict(changes)
 
 

@@ -180,8 +180,8 @@ def dates(data):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (with_cell("y", np.inf), {}, "'y' has 1 infinite value, in row 5"),
-        (with_cell("x1", -np.inf), {}, "'x1' has 1 infinite value, in row 5"),
+        (with_cell("y", np.inf), {}, "'y' has 1 infinite or vast value, in row 5"),
+        (with_cell("x1", -np.inf), {}, "'x1' has 1 infinite or vast value, in row 5"),
         (with_column("x1", lambda it: it["x1"].mask(it.index == 5, np.inf)), {}, "infinite"),
         (with_cell("x1", "<5"), {}, "'<5' in row 5"),
         (lambda it: with_cell("x1", "n.d.")(it.assign(x1=it.index % 2)), {}, "'n.d.' in row 5"),
@@ -211,6 +211,11 @@ def dates(data):
             {},
             "two labels",
         ),
+        (with_column("x1", lambda it: 1 - 2.2 * it["y"]), {}, "repeats the outcome"),
+        (with_column("x1", lambda it: it["arm"].mask(it.index == 5)), {}, "repeats the arm"),
+        (with_column("x1", lambda it: it["x1"].mask(it.index == 5, 9e307)), {}, "vast"),
+        (with_column("y", lambda it: [[1]] * len(it)), {}, "one number or label"),
+        (with_column("y", lambda it: 1 + it.index % 2), {"contrast": "risk-ratio"}, "event_value"),
         (with_column("y", lambda it: 0.1), {}, "no variation"),
         (
             with_column("y", lambda it: it["arm"] * (it["x1"] > 1)),
@@ -290,3 +295,21 @@ def test_the_expansion_has_the_papers_135_terms():
     assert terms.shape == (50, 135)
     standard = (data["c2"] - data["c2"].mean()) / data["c2"].std(ddof=0)
     np.testing.assert_allclose(terms["term_c2^3:b0"], standard**3 * data["b0"])
+
+
+def test_fixed_vectors_leave_the_indicator_of_gaps_alone(data):
+    gap = (data["arm"] == 1) & (data.index < 20)
+    change = data["y"] - data["x1"].mask(gap, data["x1"][~gap].mean())
+    result = fit(data.assign(x1=data["x1"].mask(gap)), covariates="x1", adjuster=tk.FixedVectors(1))
+    assert result.estimate == pytest.approx(fit(data.assign(y=change), covariates=[]).estimate)
+
+
+def test_a_label_that_looks_like_a_gap_is_kept_and_pointed_out(data):
+    result = fit(data.assign(site=data["site"].map({0: "EU", 1: "NA", 2: "AS"})))
+    assert_same(result, fit(data))
+    assert "'NA' in rows" in result.notes[0]
+
+
+def test_a_target_allocation_that_the_data_contradict_draws_a_warning(data):
+    with pytest.warns(tk.TrialkitWarning, match="far from the target"):
+        fit(data, variance="asymptotic", allocation={0: 1, 1: 3})

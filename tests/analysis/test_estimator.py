@@ -9,7 +9,19 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import trialkit as tk
-from tests.analysis.strategies import X, assert_same, centred, fit, quietly, seeds, trial, trials
+from tests.analysis.strategies import (
+    X,
+    analysis,
+    assert_same,
+    centred,
+    fit,
+    quietly,
+    seeds,
+    trial,
+    trials,
+)
+from trialkit.analysis.kinds import effects_by_variance
+from trialkit.analysis.trial import Encoded, Features, Notes
 
 
 def the_papers_formulas(data, beta, pi, factor=lambda stratum, arm: 1):
@@ -38,7 +50,8 @@ def vectors(result):
 def test_any_vectors_give_the_papers_estimate_and_variance(data, seed, target):
     beta = np.random.default_rng(seed).normal(size=(data["site"].nunique(), 2, 3))
     allocation = target and {0: 1 - target, 1: target}
-    result = fit(data, adjuster=tk.FixedVectors(beta), variance="asymptotic", allocation=allocation)
+    options = {"variance": "asymptotic", "allocation": allocation}
+    result = quietly(fit, data, adjuster=tk.FixedVectors(beta), **options)
     expected = the_papers_formulas(data, beta, target or data["arm"].mean())
     assert (result.estimate, result.se) == expected
 
@@ -194,3 +207,35 @@ def test_every_adjuster_uses_follow_up(adjuster):
     )
     assert (years.estimate, years.se) == pytest.approx((365 * days.estimate, 365 * days.se))
     assert years.variance_reduction.iloc[0] > 0
+
+
+def test_a_few_larger_strata_do_not_undo_the_pairing():
+    generator = np.random.default_rng(0)
+    site = np.minimum(np.arange(100) // 2, 48)
+    y = 5 * generator.normal(size=49)[site] + generator.normal(size=100)
+    data = pd.DataFrame({"y": y + 20 * (np.arange(100) > 97), "arm": [0, 1] * 50, "site": site})
+    result, gaps = fit(data, covariates=[]), np.diff(y[:96].reshape(-1, 2))
+    of_pairs = ((gaps - result.estimate) ** 2).sum() * 48 / 47 / 50**2
+    last = data[96:].groupby("arm")["y"]
+    within = 0.04**2 * last.var().sum() / 2 * (1 - 0.96 / 4)
+    between = 0.04 * (last.mean().diff().iloc[1] - result.estimate) ** 2 / 100
+    assert result.se**2 == pytest.approx(of_pairs + within + between)
+
+
+@pytest.mark.parametrize("risk", [0.02, 0.05, 0.3])
+def test_the_exact_coverage_of_a_risk_difference_holds_for_rare_events(risk):
+    sizes, arm = (30, 90), np.repeat([0, 1], [30, 90])
+    events = np.indices((31, 91)).reshape(2, -1).T
+    chance = stats.binom.pmf(events, sizes, risk).prod(axis=1)
+    events, chance = events[chance > 2e-4], chance[chance > 2e-4]
+    plain, rejected = analysis(strata=[], covariates=[]), []
+    for pair in events:
+        y = (np.r_[:30, :90] < pair[arm]).astype(float)
+        encoded = Encoded(
+            y, None, arm, 0 * arm, Features(np.empty((120, 0)), (), ()), (0, 1), ("",)
+        )
+        (effects,) = effects_by_variance(plain, encoded, ["small-sample"], Notes())
+        rejected.append(
+            abs(effects.estimate[0]) > effects.se[0] * stats.t.ppf(0.975, effects.df[0])
+        )
+    assert chance @ rejected / chance.sum() < 0.065

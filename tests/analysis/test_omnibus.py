@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
@@ -61,3 +62,13 @@ def test_a_stratum_with_no_events_is_explained_and_left_out_of_the_test():
     assert result.stratum_effects["note"].astype(bool).tolist() == [True, False, False]
     assert "Leaves out 1 of 3" in result.heterogeneity.note
     assert np.isfinite(result.contrasts.to_numpy()).all()
+
+
+def test_the_stratum_with_the_strongest_effect_is_never_left_out():
+    events = np.repeat([30, 30, 30, 30, 40, 0], 100)
+    site, arm = np.divmod(np.arange(600) // 100, 2)
+    data = pd.DataFrame({"y": np.arange(600) % 100 < events, "site": site, "arm": arm})
+    assert fit(data, covariates=[]).heterogeneity.p_value < 1e-4
+    test = fit(data, covariates=[], contrast="risk-ratio").heterogeneity
+    assert test.p_value is None
+    assert "would hide" in test.note

@@ -66,10 +66,10 @@ def as_json(cli):
             | {"follow_up": "t", "contrast": "rate-ratio"},
         ),
         (
-            "--variance asymptotic --allocation 0=1,1=2 --alternative less --null -1",
+            "--variance asymptotic --allocation 0=5,1=4 --alternative less --null -1",
             {
                 "variance": "asymptotic",
-                "allocation": {0: 1, 1: 2},
+                "allocation": {0: 5, 1: 4},
                 "alternative": "less",
                 "null": -1,
             },
@@ -90,7 +90,7 @@ def test_a_spec_gives_the_primary_and_supporting_analyses_and_the_test(data, as_
     assert found["supporting"]["death"]["contrasts"][0]["se"] == pytest.approx(death.fit(data).se)
     test = tk.randomization_test(spec.design, spec.analysis, data, replications=9, seed=0)
     assert found["randomization_test"]["p_value"] == test.p_value
-    printed = cli("analyze", "data.csv", "--spec", "trial.toml").out
+    printed = cli("analyze", "data.csv", "--spec", "trial.toml", "--seed", "5").out
     assert printed.index("Primary") < printed.index("Randomization test") < printed.index("death")
 
 
@@ -142,6 +142,8 @@ def test_a_ledger_supplies_arms_and_strata_and_reports_strangers(data, cli, as_j
         (f"{FLAGS} --strata t", "--sparse-strata pool"),
         (f"{FLAGS} --adjust laso", "Did you mean 'lasso'"),
         (f"{FLAGS} --adjust glm --by-stratum", "Unknown key 'by_stratum'"),
+        (f"{FLAGS} --contrast hazard-ratio", "--time and --event"),
+        (f"{FLAGS} --unpenalized x1", "--adjust lasso"),
         (f"{FLAGS} --seed 1", "Nothing in this analysis is random"),
         (f"{FLAGS} --reason why", "only with --ledger"),
         (f"{FLAGS} --randomization-test 99", "replays the design"),

@@ -117,3 +117,8 @@ def test_many_factors_need_no_table_of_all_possible_strata():
 def test_bad_input_is_explained(design, table, seed, message):
     with pytest.raises(tk.TrialkitError, match=message):
         tk.randomize(design, table, seed=seed)
+
+
+def test_a_measurement_given_as_a_factor_draws_a_warning():
+    with pytest.warns(tk.TrialkitWarning, match="own level of 'age'"):
+        tk.randomize(tk.Minimization(factors=["age"]), patients(40), seed=1)

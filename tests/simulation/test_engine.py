@@ -151,6 +151,13 @@ def test_a_checkpoint_is_not_used_for_another_study(tmp_path):
     assert resumed.summary.equals(tk.simulate(*arguments, replications=12, seed=1).summary)
 
 
+def test_a_checkpoint_notices_a_small_change_in_a_risk(tmp_path):
+    for risk in (0.3, 0.301):
+        population = tk.Population(lambda n, rng, risk=risk: {"y": rng.random((n, 2)) < risk})
+        tk.simulate(population, 40, BLOCKS, PLAIN, replications=2, seed=1, checkpoint=tmp_path)
+    assert len(list(tmp_path.iterdir())) == 2
+
+
 def test_one_fit_serves_all_three_variances():
     fits = []
 
@@ -205,6 +212,7 @@ def test_the_progress_bar_counts_replications(capsys):
         ({"designs": []}, "empty"),
         ({"populations": lambda n, rng: pd.DataFrame({"y": [1] * n})}, "dictionary of columns"),
         ({"populations": lambda n, rng: {"y": np.ones((3, 2))}}, "has shape"),
+        ({"populations": tk.Population(with_times, means=[0, 1])}, "could belong to any"),
         ({"sizes": [20, 20]}, "count as the same"),
         ({"variances": ["robust"]}, "Unknown variance"),
     ],

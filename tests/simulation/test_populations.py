@@ -1,8 +1,10 @@
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
 
 import trialkit as tk
+from trialkit.simulation import truth
 from trialkit.simulation.paper import STRATA
 
 PERU = tk.Analysis(
@@ -74,3 +76,16 @@ def test_the_effect_can_be_set(outcome):
     population = tk.population_from_trial(tk.datasets.load_peru_iron(), analysis, effect=-0.2)
     assert np.subtract(population.means[1:], population.means[0]) == pytest.approx([-0.2, -0.2])
     assert_means_hold(population, outcome)
+
+
+@pytest.mark.parametrize(("no", "yes"), [(1, 0), ("well", "ill")])
+def test_a_population_keeps_the_coding_of_its_event(no, yes, monkeypatch):
+    monkeypatch.setattr(truth, "_PATIENTS", 100_000)
+    data = tk.datasets.load_peru_iron()
+    data["gradesq34"] = data["anemic"].map({0: no, 1: yes})
+    analysis = attrs.evolve(PERU, event_value=yes)
+    population = tk.population_from_trial(data, analysis, effect=-0.2)
+    design = tk.StratifiedBlock(factors=["class_level"], arms=["placebo", "physician"])
+    row = tk.simulate(population, 200, design, analysis, replications=20, seed=1).summary.iloc[0]
+    assert row["truth"] == pytest.approx(-0.2, abs=4 * np.sqrt(0.25 / 100_000))
+    assert abs(row["bias"]) < 4 * row["bias_mcse"]

@@ -100,5 +100,5 @@ def test_a_ledger_is_never_replaced(tmp_path):
     path = tmp_path / "trial.db"
     tk.Ledger.create(path, tk.SimpleRandomization(), levels={}).close()
     with pytest.raises(tk.TrialkitError, match="never replaced"):
-        write_atomically(path, "text", overwrite=True)
+        writer.write_atomically(path, "text", overwrite=True)
     assert path.read_bytes().startswith(b"SQLite")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import label_key, label_text, listing, quoted, suggestion
-from trialkit.analysis.trial import Features, Floats, Notes
+from trialkit.analysis.trial import Features, Floats, Notes, gap_name
 from trialkit.errors import DataError
 from trialkit.tables import frames
 from trialkit.tables.limits import MOST_LEVELS
@@ -143,7 +143,7 @@ def _indicators(column: "pd.Series[Any]", declared: bool, notes: Notes) -> tuple
     shown = sorted(ranked[1:] or ranked, key=lambda at: label_key(levels.labels[at]))
     names = [f"{column.name}={label_text(levels.labels[at])}" for at in shown]
     if uses[0]:
-        shown, names = [*shown, -1], [*names, f"{column.name} (missing)"]
+        shown, names = [*shown, -1], [*names, gap_name(column.name)]
     return (levels.codes[:, None] == np.array(shown)).astype(float), names
 
 
@@ -156,7 +156,7 @@ def _filled(name: object, values: Floats, notes: Notes) -> tuple[Floats, list[st
     if not missing.any():
         return values[:, None], [str(name)]
     columns = np.column_stack([np.where(missing, values[~missing].mean(), values), missing])
-    return columns, [str(name), f"{name} (missing)"]
+    return columns, [str(name), gap_name(name)]
 
 
 def _encode_column(
@@ -191,7 +191,7 @@ def encode_covariates(frame: pd.DataFrame, categorical: Sequence[Any], notes: No
     plain = np.array([dtype.kind in "biuf" for dtype in frame.dtypes], dtype=bool)
     block = frame.loc[:, plain].to_numpy(dtype=float, na_value=np.nan)
     place = np.cumsum(plain) - 1
-    plain[plain.copy()] = np.isfinite(block).all(axis=0)
+    plain[plain.copy()] = (np.abs(block) < frames.LARGEST_NUMBER).all(axis=0)
     plain &= np.array(
         [not (_has_suspect_name(name) or label_key(name) in declared) for name in columns], bool
     )
@@ -208,7 +208,7 @@ def encode_covariates(frame: pd.DataFrame, categorical: Sequence[Any], notes: No
         blocks.append(values)
         names += labels
         sources += [str(name)] * len(labels)
-        if labels[-1:] == [f"{name} (missing)"]:
+        if labels[-1:] == [gap_name(name)]:
             gaps.append(f"{quoted(name)} ({int(values[:, -1].sum())})")
     if gaps:
         notes.remarks.append(

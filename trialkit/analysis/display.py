@@ -141,6 +141,8 @@ def effect_table(result: "Result", effects: pd.DataFrame, names: list[str], head
     }
     for column, name in (("p_value", "p"), ("p_holm", "Holm p"), ("logrank_p", "Log-rank p")):
         if column in effects:
+            if column == "logrank_p" and result.analysis.null is not None:
+                name += " (of no effect)"
             columns[name] = [p_text(value) for value in effects[column]]
     return _from_columns(columns)
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from trialkit._labels import counted, label_key, listing, quoted
 from trialkit.analysis.covariates import covariate_columns, encode_covariates
+from trialkit.analysis.disguises import refuse_disguises
 from trialkit.analysis.specification import BaseAnalysis, clash
 from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes, stratum_text
 from trialkit.errors import DataError
@@ -60,6 +61,13 @@ def _levels(column: "pd.Series[Any]", role: str, notes: Notes) -> frames.Levels:
     levels = frames.complete_levels(column, role=role)
     if levels.merged:
         notes.warnings.append(levels.merged)
+    for at, label in enumerate(levels.labels):
+        if label_key(label) in frames.MISSING_NUMBERS:
+            notes.remarks.append(
+                f"The {role} {quoted(column.name)} is {quoted(label)} in "
+                f"{frames.rows_at(column.index, levels.codes == at)}. That was taken as a label "
+                "like any other, and not as a missing value."
+            )
     return levels
 
 
@@ -189,25 +197,6 @@ def _complete_rows(
     return ~missing
 
 
-def _refuse_disguises(encoded: Encoded) -> None:
-    """Refuse a covariate that is the outcome or the arm under another name."""
-    x = encoded.features.values
-    first_in_arm = np.unique(encoded.arm, return_index=True)[1]
-    typical = x[first_in_arm]
-    # A few rows rule out nearly every column, and so spare a pass over all the data.
-    rows = slice(0, 50)
-    by_arm = (x[rows] == typical[encoded.arm[rows]]).all(axis=0) & (np.ptp(typical, axis=0) > 0)
-    like_outcome = (x[rows] == encoded.outcome[rows, None]).all(axis=0)
-    for at in np.flatnonzero(by_arm | like_outcome):
-        name, source = encoded.features.names[at], encoded.features.sources[at]
-        for twin, what in ((typical[encoded.arm, at], "arm"), (encoded.outcome, "outcome")):
-            if np.ptp(twin) > 0 and (x[:, at] == twin).all():
-                raise DataError(
-                    f"The covariate {quoted(name)} only repeats the {what}. Covariates must be "
-                    f"known before randomization: remove {quoted(source)} from them."
-                )
-
-
 def prepare(analysis: BaseAnalysis, frame: pd.DataFrame, notes: Notes) -> Prepared:
     """Validate and code a table."""
     roles = [*analysis._outcome_columns(), ("treatment", analysis.treatment)]
@@ -244,5 +233,5 @@ def prepare(analysis: BaseAnalysis, frame: pd.DataFrame, notes: Notes) -> Prepar
         arm_labels=labels,
         stratum_labels=stratum_labels,
     )
-    _refuse_disguises(encoded)
+    refuse_disguises(encoded)
     return Prepared(encoded, keep, arm, strata, tuple(covariates))

@@ -25,6 +25,7 @@ class Moments:
     held_out_scatter: Floats
     fitted: Floats  #: how many coefficients were fitted for the cell's vector
     by_stratum: Flags  #: whether that fit was the cell's own
+    risk_difference: Flags  #: for each trial, whether a 0/1 outcome is compared by difference
 
     @property
     def stratum_shares(self) -> Floats:
@@ -82,7 +83,7 @@ def _even_overfit(trial: TrialData, predictions: Floats, used: Floats) -> Floats
     return overfit
 
 
-def moments_of(trial: TrialData, adjustment: Adjustment) -> Moments:
+def moments_of(trial: TrialData, adjustment: Adjustment, risk_difference: bool) -> Moments:
     """Apply an adjustment: θ_ka = Ȳ_ka − (X̄_ka − X̄_k)'β_k(a)."""
     if adjustment.predictors is not None:
         trial = trial.with_covariates(adjustment.predictors)
@@ -100,10 +101,13 @@ def moments_of(trial: TrialData, adjustment: Adjustment) -> Moments:
     if overfit is not None:
         held_out = _scatter(trial, predictions - centre_in_groups(overfit, trial.sizes.ravel())[0])
     means = trial.y_means - (trial.x_gaps() * beta).sum(axis=2)
-    return Moments(trial.sizes.astype(float), means, scatter, held_out, fitted, by_stratum)
+    flag = np.array(risk_difference)
+    return Moments(trial.sizes.astype(float), means, scatter, held_out, fitted, by_stratum, flag)
 
 
-def unadjusted_moments(outcome: Floats, cells: Integers, shape: tuple[int, int]) -> Moments:
+def unadjusted_moments(
+    outcome: Floats, cells: Integers, shape: tuple[int, int], risk_difference: bool
+) -> Moments:
     """The moments at β = 0 for many allocations of the same patients.
 
     `cells` is (allocations, patients). Empty cells get size 0 and mean 0.
@@ -124,5 +128,5 @@ def unadjusted_moments(outcome: Floats, cells: Integers, shape: tuple[int, int])
     residual = squares - sums * means
     scatter = np.zeros((*full, shape[1] + 1, shape[1] + 1))
     scatter[..., -1, -1] = residual * (residual > 1e-13 * squares)
-    nothing = np.zeros(full)
-    return Moments(sizes, means + centres[:, None], scatter, scatter, nothing, nothing > 0)
+    nothing, flags = np.zeros(full), np.full(len(cells), risk_difference)
+    return Moments(sizes, means + centres[:, None], scatter, scatter, nothing, nothing > 0, flags)

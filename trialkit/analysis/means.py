@@ -47,6 +47,15 @@ def _as_adjuster(value: Adjuster | str | Mapping[str, Any] | None) -> Adjuster |
     )
 
 
+def _check_contrast(_: object, __: object, contrast: object) -> None:
+    if isinstance(contrast, str) and "hazard" in contrast:
+        raise SpecificationError(
+            "A hazard ratio needs a SurvivalAnalysis: set time=... and event=... in place of the "
+            "outcome."
+        )
+    _fields.check_choice("contrast", contrast, CONTRASTS)
+
+
 def _as_allocation(value: Any) -> tuple[tuple[str, float], ...] | None:
     if value is None:
         return None
@@ -127,7 +136,7 @@ class Analysis(BaseAnalysis):
         default=None, converter=_as_adjuster, metadata={"to_plain": adjuster_to_dict}
     )
     variance: str = attrs.field(default="small-sample", validator=_fields.one_of(*VARIANCES))
-    contrast: str = attrs.field(default="difference", validator=_fields.one_of(*CONTRASTS))
+    contrast: str = attrs.field(default="difference", validator=_check_contrast)
     allocation: tuple[tuple[str, float], ...] | None = attrs.field(
         default=None, converter=_as_allocation, metadata={"to_plain": dict}
     )
@@ -174,6 +183,10 @@ def is_binary(outcome: Floats) -> bool:
     return bool(((outcome == 0) | (outcome == 1)).all())
 
 
+def is_risk_difference(analysis: BaseAnalysis, encoded: Encoded) -> bool:
+    return analysis.contrast == "difference" and encoded.time is None and is_binary(encoded.outcome)
+
+
 def target_shares(analysis: Analysis, labels: tuple[Any, ...]) -> Floats | None:
     """`analysis.allocation` in the order of the arms."""
     if analysis.allocation is None:
@@ -195,6 +208,13 @@ def _check_fit_for_purpose(analysis: Analysis, encoded: Encoded, adjuster: Adjus
             f"An odds ratio needs a 0/1 outcome, but {name} has other values. If it has just two, "
             "set event_value=... to the one that is the event."
         )
+    if "risk" in analysis.contrast and encoded.time is None:
+        values = np.unique(encoded.outcome)
+        if len(values) == 2 and values.all():
+            raise DataError(
+                f"{name} has just the values {listing(values)}, and a ratio of such codes means "
+                "nothing. Set event_value=... to the one that is the event."
+            )
     if encoded.time is not None and encoded.outcome.min() < 0:
         raise DataError(f"With follow-up, {name} must count events, but it has negative values.")
     for wanted in getattr(adjuster, "unpenalized", ()):
@@ -225,7 +245,9 @@ def estimate(analysis: Analysis, encoded: Encoded, notes: Notes) -> Estimate:
     adjustment = checked_fit(adjuster, trial)
     notes.remarks += adjustment.remarks
     notes.warnings += adjustment.warnings
-    return Estimate(trial, adjustment, moments_of(trial, adjustment))
+    return Estimate(
+        trial, adjustment, moments_of(trial, adjustment, is_risk_difference(analysis, encoded))
+    )
 
 
 def mean_effects(

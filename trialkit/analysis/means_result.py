@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from trialkit._labels import counted, quoted
+from trialkit._labels import counted, listing, quoted
 from trialkit.analysis import contrasts, omnibus
 from trialkit.analysis.adjusters.fixed import Unadjusted
 from trialkit.analysis.adjusters.protocol import Adjustment, describe
@@ -27,10 +27,8 @@ from trialkit.analysis.rates import as_rates
 from trialkit.analysis.result import AnalysisResult, arm_counts, shared_fields
 from trialkit.analysis.strata import advise_on_design
 from trialkit.analysis.trial import Floats, Integers, Notes, TrialData
-from trialkit.analysis.variance import Covariance, covariance, stratum_covariance
+from trialkit.analysis.variance import Covariance, covariance, matched_strata, stratum_covariance
 from trialkit.tables.frames import as_frame
-
-_FEW_EVENTS = 5
 
 
 def _events(trial: TrialData) -> Floats | None:
@@ -68,16 +66,25 @@ def _against_control(means: Floats, spread: Covariance, contrast: str) -> tuple[
     return estimates, gradients @ spread.matrix @ gradients.swapaxes(-1, -2), effects.df
 
 
+def _rarer(events: Any, sizes: Any, trial: TrialData) -> Floats:
+    """Events, or for a binary outcome the patients without one if those are fewer."""
+    rarer: Floats = events if trial.follow_up is not None else np.minimum(events, sizes - events)
+    return rarer
+
+
 def _by_stratum(analysis: Analysis, fitted: Estimate) -> tuple[Any, omnibus.OmnibusTest | None]:
     trial, moments = fitted.trial, fitted.moments
     if trial.follow_up is not None:
-        moments = moments_of(as_rates(trial, by_stratum=True), fitted.adjustment)
+        moments = moments_of(as_rates(trial, by_stratum=True), fitted.adjustment, False)
     spread = stratum_covariance(moments, analysis.variance)
-    events = _events(trial)
-    informative = trial.sizes > 1
+    events, informative = _events(trial), trial.sizes > 1
+    rarer = np.zeros(len(trial.sizes))
     if events is not None:
-        # A cell whose outcomes are all alike would be given a variance near 0.
-        informative &= np.bincount(trial.cell, np.abs(trial.y)).reshape(trial.sizes.shape) > 0
+        rarer = _rarer(np.bincount(trial.stratum, events), trial.sizes.sum(axis=1), trial)
+        informative &= rarer[:, None] > 0
+        if not (moments.risk_difference and analysis.variance == "small-sample"):
+            # A cell whose outcomes are all alike would be given a variance near 0.
+            informative &= np.bincount(trial.cell, np.abs(trial.y)).reshape(trial.sizes.shape) > 0
     matrix = contrasts.pair_matrix(len(trial.arm_labels), analysis.comparisons)
     effects = contrasts.effects_of(moments.means, spread, analysis.contrast, matrix)
     effects = attrs.evolve(effects, se=np.where(~informative @ (matrix.T != 0), np.nan, effects.se))
@@ -93,33 +100,46 @@ def _by_stratum(analysis: Analysis, fitted: Estimate) -> tuple[Any, omnibus.Omni
         return table, None
     estimates, *rest = _against_control(moments.means, spread, analysis.contrast)
     estimates[~informative.all(axis=1)] = np.nan
-    return table, omnibus.heterogeneity_test(estimates, *rest)
+    return table, omnibus.heterogeneity_test(estimates, rest[0], rest[1], rarer)
+
+
+def _implausible(counts: Integers, expected: Floats, freedom: int) -> bool:
+    statistic = ((counts - expected) ** 2 / expected).sum()
+    return bool(freedom and special.chdtrc(freedom, statistic) < 0.001)
 
 
 def _allocation_differs(sizes: Integers) -> bool:
     expected = np.outer(sizes.sum(axis=1), sizes.sum(axis=0)) / sizes.sum()
-    freedom = (sizes.shape[0] - 1) * (sizes.shape[1] - 1)
-    statistic = ((sizes - expected) ** 2 / expected).sum()
-    return bool(freedom and special.chdtrc(freedom, statistic) < 0.001)
+    return _implausible(sizes, expected, (sizes.shape[0] - 1) * (sizes.shape[1] - 1))
 
 
 def _advise(analysis: Analysis, fitted: Estimate, arms: pd.DataFrame, notes: Notes) -> None:
     trial, adjuster = fitted.trial, adjuster_of(analysis)
     if "events" in arms:
-        rarer = arms["events"]
-        if trial.follow_up is None:
-            rarer = rarer.clip(upper=arms["n"] - arms["events"])
-        few = [f"{rarer[arm]:g} in arm {quoted(arm)}" for arm in rarer.index[rarer < _FEW_EVENTS]]
+        rarer = _rarer(arms["events"].to_numpy(), arms["n"].to_numpy(), trial)
+        few = [
+            f"{count:g} in arm {quoted(arm)}"
+            for arm, count in zip(trial.arm_labels, rarer, strict=True)
+            if count < omnibus.FEW_EVENTS
+        ]
         if few:
             notes.warnings.append(
                 f"There are very few events, or patients without one ({', '.join(few)}). The "
-                "interval is a large-sample one and may be too narrow; consider an exact or "
+                "interval is a large-sample one and only approximate; consider an exact or "
                 "randomization test."
             )
     if isinstance(adjuster, Unadjusted) and analysis.covariates:
         notes.remarks.append("The covariates were not used, as the adjuster is 'none'.")
     elif not isinstance(adjuster, Unadjusted) and not trial.x.size:
         notes.remarks.append("There were no covariates to adjust for.")
+    target = target_shares(analysis, trial.arm_labels)
+    if target is not None and _implausible(
+        arms["n"].to_numpy(), target * len(trial.y), len(target) - 1
+    ):
+        notes.warnings.append(
+            f"The arms have {listing(arms['n'])} patients, which is far from the target "
+            "allocation, so the standard error may be wrong. Check the target, or leave it out."
+        )
     alone = int((trial.sizes == 1).sum())
     if analysis.variance != "small-sample" and (alone or _allocation_differs(trial.sizes)):
         why = "a cell has one patient" if alone else "allocation differs between the strata"
@@ -127,10 +147,10 @@ def _advise(analysis: Analysis, fitted: Estimate, arms: pd.DataFrame, notes: Not
             f"The {analysis.variance} variance may be too small, as {why}. "
             'Set variance="small-sample".'
         )
-    elif (trial.sizes.max(axis=0) == 1).any():
+    elif matched := int(matched_strata(fitted.moments.sizes).sum()):
         notes.remarks.append(
-            "Some arm has one patient per stratum, so the variance comes from the spread "
-            "between strata, as in a paired t-test."
+            f"{matched} strata have an arm of one patient, so their variance comes from the "
+            "spread between them, as in a paired t-test."
         )
     elif alone:
         notes.remarks.append(
@@ -176,7 +196,10 @@ def analyze(analysis: Analysis, data: Any, design: Any) -> AnalysisResult:
     effects = checked_effects(analysis, fitted.moments, labels, analysis.variance)
     bare = trial.select(np.zeros(trial.x.shape[1], dtype=bool))
     unadjusted = mean_effects(
-        analysis, moments_of(bare, Adjustment(beta=0.0)), labels, analysis.variance
+        analysis,
+        moments_of(bare, Adjustment(beta=0.0), bool(fitted.moments.risk_difference)),
+        labels,
+        analysis.variance,
     )
     if np.isnan(unadjusted.se).any():
         notes.remarks.append("Without adjustment, some contrast has no standard error.")

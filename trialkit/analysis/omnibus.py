@@ -4,7 +4,9 @@ import attrs
 import numpy as np
 from scipy import special
 
-from trialkit.analysis.trial import Flags, Floats
+from trialkit.analysis.trial import Flags, Floats, Integers
+
+FEW_EVENTS = 5
 
 
 @attrs.frozen
@@ -51,13 +53,21 @@ def joint_test(contrasts: Floats, covariance: Floats, freedom: Floats) -> Omnibu
     return _f_test(wald * (typical - count + 1) / (typical * count), count, typical - count + 1)
 
 
-def heterogeneity_test(contrasts: Floats, covariances: Floats, freedom: Floats) -> OmnibusTest:
+def heterogeneity_test(
+    contrasts: Floats, covariances: Floats, freedom: Floats, events: Floats | Integers
+) -> OmnibusTest:
     """Whether independent strata share their contrasts. Each argument has strata first.
 
     This is Cochran's Q, with the Welch–James correction (Johansen's form) where df are finite.
-    Strata with a NaN among their contrasts are left out.
+    Strata with a NaN among their contrasts are left out, unless they have more than a few
+    `events`: those would be the very strata with the strongest effects.
     """
     usable = np.isfinite(contrasts).all(axis=1) & invertible(covariances)
+    if (events[~usable] >= FEW_EVENTS).any():
+        return OmnibusTest(
+            note="Not tested: in some stratum, an arm has no events or no patient without one, and "
+            "leaving that stratum out would hide a strong effect."
+        )
     if usable.sum() < 2:
         return OmnibusTest(note="Not tested: fewer than two strata have an estimate of their own.")
     left_out = int((~usable).sum())

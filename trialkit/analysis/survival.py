@@ -183,12 +183,15 @@ def _by_stratum(
     )
     if strata == 1:
         return table, None
+    events = np.bincount(trial.cell, trial.outcome).reshape(strata, arms)
     # Comparisons with the same control are correlated, so each is tested, and Holm's rule applied.
     tests = [
-        omnibus.heterogeneity_test(estimate[:, [at]], se[:, [at], None] ** 2, effects.df)
+        omnibus.heterogeneity_test(
+            estimate[:, [at]], se[:, [at], None] ** 2, effects.df, events[:, 0] + events[:, at + 1]
+        )
         for at in range(arms - 1)
     ]
-    test = min(tests, key=lambda test: 2 if test.p_value is None else test.p_value)
+    test = min(tests, key=lambda test: -1 if test.p_value is None else test.p_value)
     if test.p_value is None:
         return table, test
     note = "Without covariates."

@@ -19,6 +19,17 @@ def stratum_text(columns: tuple[str, ...], values: tuple[Any, ...]) -> str:
     return printable(", ".join(f"{name}={label_text(value)}" for name, value in pairs)) or "all"
 
 
+def gap_name(column: object) -> str:
+    """The name of the feature that marks a column's missing values."""
+    return f"{column} (missing)"
+
+
+def lean(values: Floats) -> int:
+    """-1 if centred values are skewed to the left, else 1: a sign that flips when they do."""
+    cubes = values * values * values
+    return -1 if cubes.sum() < -1e-9 * np.abs(cubes).sum() else 1
+
+
 @attrs.frozen
 class Features:
     """Covariates as numbers. A text column, or one with gaps, gives several features."""
@@ -26,6 +37,10 @@ class Features:
     values: Floats  #: (patients, features)
     names: tuple[str, ...]
     sources: tuple[str, ...]  #: the column that each feature came from
+
+    def gap_indicators(self) -> Flags:
+        pairs = zip(self.names, self.sources, strict=True)
+        return np.array([name == gap_name(source) for name, source in pairs], dtype=bool)
 
     def select(self, keep: Flags) -> "Features":
         places = np.flatnonzero(keep).tolist()

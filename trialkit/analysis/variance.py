@@ -4,7 +4,7 @@ import attrs
 import numpy as np
 
 from trialkit.analysis.estimator import Moments, share_of_freedom_used
-from trialkit.analysis.trial import Floats
+from trialkit.analysis.trial import Flags, Floats
 
 VARIANCES = ("small-sample", "asymptotic", "df-adjusted")
 
@@ -54,19 +54,26 @@ def _total(moments: Moments) -> Floats:
     return total
 
 
+def _borrowing(moments: Moments) -> tuple[Floats, Floats]:
+    """Each cell's held-out covariance of z, and its df. A cell of one takes its arm's."""
+    sizes, scatter = moments.sizes, moments.held_out_scatter
+    free = (sizes - 1)[..., None, None]
+    products = scatter / np.maximum(free, 1)
+    used = share_of_freedom_used(sizes, moments.fitted, moments.by_stratum)
+    freedom = np.maximum((sizes - 1) * (1 - used), 1)
+    if not free.all():
+        lent = np.maximum(free.sum(axis=-4, keepdims=True), 1)
+        products = np.where(free > 0, products, scatter.sum(axis=-4, keepdims=True) / lent)
+        borrowers = np.maximum((sizes == 1).sum(axis=-2, keepdims=True), 1)
+        freedom = np.where(sizes > 1, freedom, np.minimum(lent[..., 0, 0] / borrowers, 1))
+    return products, freedom
+
+
 def _cell_terms(moments: Moments, method: str, allocation: Floats | None) -> tuple[Floats, Floats]:
     """Each cell's part of Cov(θ), as (..., strata, arms, arms, arms), and its df."""
     sizes, total = moments.sizes, _total(moments)
     if method == "small-sample":
-        free = (sizes - 1)[..., None, None]
-        scatter = moments.held_out_scatter
-        products = scatter / np.maximum(free, 1)
-        if not free.all():
-            # A cell of one shows no spread, so it borrows that of its arm's other cells.
-            in_arm = np.maximum(free.sum(axis=-4, keepdims=True), 1)
-            products = np.where(free > 0, products, scatter.sum(axis=-4, keepdims=True) / in_arm)
-        used = share_of_freedom_used(sizes, moments.fitted, moments.by_stratum)
-        weights, freedom = sizes / total**2, np.maximum((sizes - 1) * (1 - used), 1)
+        (products, freedom), weights = _borrowing(moments), sizes / total**2
     else:
         products = moments.scatter
         target = sizes.sum(axis=-2, keepdims=True) / total if allocation is None else allocation
@@ -78,34 +85,74 @@ def _cell_terms(moments: Moments, method: str, allocation: Floats | None) -> tup
     return _influence(products, sizes) * weights[..., None, None], freedom
 
 
+def matched_strata(sizes: Floats) -> Flags:
+    """The strata that count as single units, as pairs do in a paired t-test: (..., strata, 1).
+
+    Those with a cell of one do, if they outnumber the df that some arm has to lend.
+    """
+    thin = (sizes == 1).any(axis=-1, keepdims=True)
+    to_lend = (sizes - 1).sum(axis=-2, keepdims=True).min(axis=-1, keepdims=True)
+    matched: Flags = thin & (thin.sum(axis=-2, keepdims=True) > np.maximum(to_lend, 1))
+    return matched
+
+
+def _with_term(spread: Covariance, term: Floats, freedom: Floats | float) -> Covariance:
+    added = np.broadcast_to(freedom, term.shape[:-2])[..., None]
+    return Covariance(
+        np.concatenate([spread.terms, term[..., None, :, :]], axis=-3),
+        np.concatenate([spread.freedom, added], axis=-1),
+    )
+
+
+def _with_rare_events(
+    spread: Covariance, risks: Floats, sizes: Floats, binary: Flags
+) -> Covariance:
+    """Add what one more event and one more non-event per arm would add to a risk's variance.
+
+    This is Agresti and Caffo's remedy: an arm that shows few events seems surer than it is.
+    """
+    if not binary.any():
+        return spread
+    seen = risks.clip(0, 1)
+    padded = (seen * sizes + 1) / (sizes + 2)
+    extra = (padded * (1 - padded) - seen * (1 - seen)) / sizes * binary[..., None]
+    return _with_term(spread, extra[..., None] * np.eye(risks.shape[-1]), np.inf)
+
+
 def covariance(moments: Moments, method: str, allocation: Floats | None = None) -> Covariance:
     """Cov(θ) by one of `VARIANCES`. `allocation` is the target share of each arm."""
     cells, freedom = _cell_terms(moments, method, allocation)
     shares, total = moments.stratum_shares, _total(moments)
-    between = _spread_of_strata(moments, shares / total)
-    between_freedom = np.full((*total.shape[:-2], 1), np.inf)
-    if method == "small-sample":
-        # The spread of the estimated θ_k already holds this much of their own sampling error.
-        cells = cells * (1 - (1 - shares) / (shares * total))[..., None, None]
-        between_freedom = total[..., 0] - 1
-        matched = (moments.sizes.max(axis=-2) == 1).any(axis=-1)[..., None]
-        if matched.any():
-            # No cell of some arm has two patients, as in matched pairs. The strata are the units.
-            strata = shares.shape[-2]
-            across = _spread_of_strata(moments, shares**2) * strata / (strata - 1)
-            between = np.where(matched[..., None], across, between)
-            between_freedom = np.where(matched, strata - 1, between_freedom)
-            cells = cells * ~matched[..., None, None, None]
-    batch = between.shape[:-2]
-    terms = [cells.reshape(*batch, -1, *between.shape[-2:]), between[..., None, :, :]]
-    return Covariance(
-        np.concatenate(terms, axis=-3),
-        np.concatenate([freedom.reshape(*batch, -1), between_freedom], axis=-1),
+    batch, arms = freedom.shape[:-2], freedom.shape[-1]
+
+    def of_cells(terms: Floats) -> Covariance:
+        return Covariance(terms.reshape(*batch, -1, arms, arms), freedom.reshape(*batch, -1))
+
+    if method != "small-sample":
+        return _with_term(of_cells(cells), _spread_of_strata(moments, shares / total), np.inf)
+    matched = matched_strata(moments.sizes)
+    # The spread of the estimated θ_k already holds this much of their own sampling error.
+    counted = (1 - shares) / (shares * total)
+    spread = _with_term(
+        of_cells(cells * (~matched * (1 - counted))[..., None, None]),
+        _spread_of_strata(moments, ~matched * shares / total),
+        total[..., 0, 0] - 1,
     )
+    if matched.any():
+        weights = matched * shares**2
+        units = np.maximum(matched.sum(axis=-2, keepdims=True), 2)
+        squares = (weights**2).sum(axis=(-2, -1))
+        effective = weights.sum(axis=(-2, -1)) ** 2 / np.where(squares > 0, squares, 1)
+        across = _spread_of_strata(moments, weights * units / (units - 1))
+        spread = _with_term(spread, across, np.maximum(effective - 1, 1))
+    in_arm = moments.sizes.sum(axis=-2)
+    return _with_rare_events(spread, moments.arm_means, in_arm, moments.risk_difference)
 
 
 def stratum_covariance(moments: Moments, method: str) -> Covariance:
     """Cov(θ_k) for each stratum, on the leading axis, given the allocation observed there."""
     observed = moments.sizes / moments.sizes.sum(axis=-1, keepdims=True)
     cells, freedom = _cell_terms(moments, method, observed)
-    return Covariance(cells / moments.stratum_shares[..., None, None] ** 2, freedom)
+    spread = Covariance(cells / moments.stratum_shares[..., None, None] ** 2, freedom)
+    padded = moments.risk_difference & (method == "small-sample")
+    return _with_rare_events(spread, moments.means, moments.sizes, np.asarray(padded))

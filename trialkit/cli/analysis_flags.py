@@ -11,7 +11,7 @@ from trialkit.errors import SpecificationError, TrialkitError
 
 _OPTIONS = (
     "control|missing_outcome|sparse_strata|categorical|event_value|follow_up|contrast|variance|"
-    "family|adjuster"
+    "family|adjuster|time|event"
 )
 _IN_MESSAGE = re.compile(rf'(?<=[ (])({_OPTIONS})=(?:"([\w-]+)"|\[?\.\.\.\]?)')
 
@@ -77,6 +77,8 @@ def adjuster_options(
     from trialkit.analysis.adjusters.protocol import ADJUSTERS
 
     implied = "glm" if "family" in changes else "cross-fit" if "model" in changes else "ols"
+    if "unpenalized" in changes and not (name or in_spec):
+        raise SpecificationError("--unpenalized needs a penalized method, such as --adjust lasso.")
     base = name or in_spec or implied
     options = {**(base if isinstance(base, Mapping) else {"name": base}), **changes}
     seeded = seed is not None and "seed" in argument_names(ADJUSTERS.get(options.get("name", "")))

@@ -105,8 +105,10 @@ class Request:
         with self.spec.section("analysis", required=False) as table:
             base = defaults | table
         spec = attrs.evolve(self.spec, sections=self.spec.sections | {"analysis": base})
+        # A seed given for the replays must not change the prespecified analysis.
+        seed = None if seed_is_used and table and not self.adjust else self.seed
         adjuster, seeded = adjuster_options(
-            base.get("adjuster"), self.adjust, self.adjust_options, self.seed
+            base.get("adjuster"), self.adjust, self.adjust_options, seed
         )
         if self.seed is not None and not (seeded or seed_is_used):
             raise SpecificationError("Nothing in this analysis is random. Leave out --seed.")

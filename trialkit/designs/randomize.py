@@ -26,6 +26,11 @@ def encode_cohort(
         coded = frames.complete_levels(column, role="factor")
         if coded.merged:
             warn(coded.merged)
+        if len(coded.labels) > max(20, 0.8 * len(patients)):
+            warn(
+                f"Nearly every patient has their own level of {quoted(name)}, so it balances "
+                "nothing. Cut a measurement into a few bands, or use AtkinsonCoin."
+            )
         levels[:, at] = coded.codes
     values = np.empty((len(patients), len(covariates)))
     for at, name in enumerate(covariates):

@@ -80,7 +80,7 @@ def methods_paragraph(result: Result, design: Design | None) -> str:
         sentences.append(
             f"Patients with no outcome ({result.arms['dropped'].sum()}) were left out."
         )
-    if any(name.endswith(" (missing)") for name in result._prepared.encoded.features.names):
+    if result._prepared.encoded.features.gap_indicators().any():
         sentences.append("Gaps in covariates were filled without regard to arm, with indicators.")
     if analysis.sparse_strata == "pool":
         sentences.append("Any strata that lacked an arm were pooled without regard to outcomes.")

@@ -162,6 +162,8 @@ def write_report(
     overwrite
         Replace an existing file.
     """
+    if not isinstance(supporting, Mapping | None):
+        raise SpecificationError('Give each supporting result a name, as in {"OLS": result}.')
     frame, others = as_frame(data), dict(supporting or {})
     for result in (primary, *others.values()):
         _check_same_data(result, frame)

@@ -38,6 +38,8 @@ def _forest_rows(result: Result) -> list[tuple[str, Any, int, bool]]:
 
 def plot_forest(result: Result) -> "Figure":
     """Each contrast within each stratum and overall, with intervals."""
+    if not isinstance(result, Result):
+        raise SpecificationError("A forest plot needs the result of an analysis's fit method.")
     rows, ratio = _forest_rows(result), is_ratio(result.analysis.contrast)
     figure, (axes,) = blank(8, 0.9 + 0.27 * len(rows))
     drawn = [row for _, row, _, _ in rows if row is not None and np.isfinite(row.se)]

@@ -14,6 +14,8 @@ from trialkit.simulation.population import sample
 from trialkit.simulation.scenario import Batch, Scenario
 from trialkit.tables.writer import write_atomically
 
+_PATIENTS_HASHED = 10_000
+
 
 @attrs.frozen
 class Checkpoint:
@@ -31,16 +33,22 @@ class Checkpoint:
             raise FileError(
                 f"The checkpoint {folder} must be a folder: {error.strerror}."
             ) from error
-        columns = sample(scenario.population, scenario.size, scenario.generator(0))
-        first = scenario.run(range(1))
+        population, first = scenario.population, scenario.run(range(1))
         parts = (
             __version__,
             (scenario.seed, scenario.size, scenario.redraw, scenario.design, scenario.places),
+            (population.means, population.arms),
             [(plan.analysis, plan.variances) for plan in scenario.plans],
-            {name: values.tolist() for name, values in columns.items()},
             [f"{value:.8g}" for effects in first.effects for value in effects.ravel()],
         )
-        return cls(folder, hashlib.sha256(repr(parts).encode()).hexdigest()[:24])
+        digest = hashlib.sha256(repr(parts).encode())
+        for replication in range(max(1, min(_PATIENTS_HASHED // scenario.size, 200))):
+            for values in sample(
+                population, scenario.size, scenario.generator(replication)
+            ).values():
+                is_numbers = values.dtype.kind in "biuf"
+                digest.update(values.tobytes() if is_numbers else repr(values.tolist()).encode())
+        return cls(folder, digest.hexdigest()[:24])
 
     def _path(self, replications: range) -> Path:
         return self.folder / f"{self.fingerprint}-{replications.start}-{replications.stop}.npz"

@@ -131,12 +131,13 @@ def simulate(
     replications
         Trials per combination. Asking for more leaves the earlier ones unchanged.
     seed
-        Results depend on this alone, and not on `workers` or on what else is in the study.
+        Results depend on this alone, and not on `workers` or, unless trials are redrawn, on what
+        else is in the study.
     variances
         Variances to report from each fit, in place of each `Analysis`'s own.
     empty_cells
         If a stratum lacks an arm, "keep" the trial, so that the analysis fails or pools as it
-        would in life, or "redraw" it.
+        would in life, or "redraw" it for all the analyses.
     workers
         Processes to use; -1 for all cores. By default one, or what `joblib.parallel_config` sets.
     checkpoint

@@ -27,8 +27,8 @@ class Population:
         generator `rng`. A baseline column has shape (n,). An outcome has shape (n, arms): the
         value that each patient would have under each arm.
     means
-        The outcome's true mean under each arm. If it is not given, or the analysis involves time,
-        the true effect is worked out from 500,000 patients.
+        The true mean under each arm, if there is one outcome. Without it, or for an analysis with
+        a time or an `event_value`, the true effect is worked out from 500,000 patients.
     arms
         Labels for the outcomes' columns. Without them, the columns follow the design's arms.
 
@@ -103,6 +103,12 @@ def outcome_places(population: Population, design: Design, columns: Columns) -> 
         raise SpecificationError(
             "The population needs an outcome of shape (n, arms), and its outcomes, means and arms "
             "must agree on the number of arms."
+        )
+    outcomes = [name for name, values in columns.items() if values.ndim == 2]
+    if population.means and len(outcomes) > 1:
+        raise SpecificationError(
+            f"The population's means could belong to any of {listing(outcomes)}. Leave out means, "
+            "and each true effect will be worked out."
         )
     theirs = [label_key(arm) for arm in population.arms]
     ours = [label_key(arm) for arm in design.arms]

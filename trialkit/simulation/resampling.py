@@ -49,13 +49,14 @@ class _Resampler:
     outcome: str
     means: Floats  #: (patients, arms)
     residuals: tuple[Floats, ...]  #: by arm; empty for a binary outcome
+    codes: Any  #: for a binary outcome, the values for no event and for an event
 
     def __call__(self, n: int, rng: np.random.Generator) -> Columns:
         rows = rng.integers(len(self.means), size=n)
         if self.residuals:
             y = self.means[rows] + np.column_stack([rng.choice(it, n) for it in self.residuals])
         else:
-            y = (rng.random((n, 1)) < self.means[rows]).astype(float)
+            y = self.codes[(rng.random((n, 1)) < self.means[rows]).astype(np.intp)]
         return {name: values[rows] for name, values in self.patients.items()} | {self.outcome: y}
 
 
@@ -75,7 +76,7 @@ def population_from_trial(
     A smooth model of the outcome is fitted in each arm: additive cubic splines with a ridge
     penalty. Simulated patients are drawn from the trial's with replacement, and keep all their
     columns. Their outcomes are the fitted values plus resampled leave-one-out residuals; a binary
-    outcome is drawn as 0 or 1 with the fitted value, held to [0, 1], as its probability.
+    outcome is drawn with the fitted value, held to [0, 1], as its probability.
 
     Parameters
     ----------
@@ -86,10 +87,11 @@ def population_from_trial(
     effect
         Shift every arm's mean to lie this far from the control's, in place of what was observed.
     """
-    if not isinstance(analysis, Analysis) or analysis.follow_up is not None:
+    is_count = getattr(getattr(analysis, "adjuster", None), "family", None) == "poisson"
+    if not isinstance(analysis, Analysis) or analysis.follow_up is not None or is_count:
         raise SpecificationError(
-            "A population can be made from an Analysis without follow-up. For an outcome that "
-            "involves time, write a function and give it to trialkit.Population."
+            "A population can be made from the Analysis of a continuous or binary outcome. For "
+            "counts or times, write a function and give it to trialkit.Population."
         )
     if effect is not None and not is_number(effect):
         raise refuse("effect", "a finite number", effect)
@@ -118,7 +120,12 @@ def population_from_trial(
     outcome, treatment = find_columns(frame, [analysis.outcome, analysis.treatment], role="column")
     kept = frame[prepared.analyzed].drop(columns=[outcome, treatment])
     patients = {name: _array(kept[name]) for name in kept.columns}
-    draw = _Resampler(patients, outcome, means, residuals)
+    if analysis.event_value is not None:
+        # The analysis will look for its own label, so the outcomes must be in the trial's coding.
+        given = frame.loc[prepared.analyzed, outcome].to_numpy()
+        codes = given[[encoded.outcome.argmin(), encoded.outcome.argmax()]]
+        return Population(_Resampler(patients, outcome, means, (), codes), arms=encoded.arm_labels)
+    draw = _Resampler(patients, outcome, means, residuals, np.array([0.0, 1.0]))
     return Population(draw, means=means.mean(axis=0), arms=encoded.arm_labels)
 
 

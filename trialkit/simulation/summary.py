@@ -55,7 +55,7 @@ class Simulation:
     def __repr__(self) -> str:
         table = self._headline().to_string(index=False, float_format="{:.3f}".format)
         count = counted(int(self.summary["replications"].max()), "replication")
-        errors = self.summary[["coverage_mcse", "power_mcse"]].max()
+        errors = self.summary[["coverage_mcse", "power_mcse"]].max().fillna(0.5)
         footer = (
             f"{count} each. Monte Carlo errors are at most {errors.iloc[0]:.3f} for coverage "
             f"and {errors.iloc[1]:.3f} for power."

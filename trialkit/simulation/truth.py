@@ -34,7 +34,7 @@ def estimand(scenario: Scenario, plan: Plan) -> tuple[object, ...]:
 def true_effects(scenario: Scenario, plan: Plan) -> Floats:
     """From the population's stated means, or else from many patients seen under every arm."""
     analysis, arms = plan.analysis, len(scenario.places)
-    if scenario.population.means and len(plan.measured) == 1:
+    if scenario.population.means and len(plan.measured) == 1 and analysis.event_value is None:
         means = np.array(scenario.population.means)[scenario.places[np.argsort(plan.arm_codes)]]
         linked, _, defined = contrasts.link(means.astype(float), analysis.contrast)
         if not defined.all():

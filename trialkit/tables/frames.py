@@ -13,6 +13,8 @@ from trialkit.errors import DataError
 
 #: How files spell a missing number. In a column of labels these are ordinary values.
 MISSING_NUMBERS = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "null"})
+#: Beyond this, sums of squares overflow. Such a value is some program's code for "missing".
+LARGEST_NUMBER = 1e100
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -76,14 +78,18 @@ class Levels:
     merged: str | None = None  #: says which spellings were taken as one level
 
 
-def encode_levels(column: "pd.Series[Any]") -> Levels:
-    """Code a column of labels. Spellings that differ by case or spaces become one level."""
+def _factorize(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], "pd.Index[Any]"]:
     try:
-        raw_codes, uniques = pd.factorize(column)
+        return pd.factorize(column)
     except TypeError as error:
         raise DataError(
-            f"Column {quoted(column.name)} holds values that cannot be labels ({error})."
+            f"Column {quoted(column.name)} must hold one number or label in each row ({error})."
         ) from error
+
+
+def encode_levels(column: "pd.Series[Any]") -> Levels:
+    """Code a column of labels. Spellings that differ by case or spaces become one level."""
+    raw_codes, uniques = _factorize(column)
     spellings: dict[str, list[int]] = {}
     values = [plain(value) for value in uniques.tolist()]
     for position, value in enumerate(values):
@@ -149,7 +155,7 @@ def parse_numbers(column: "pd.Series[Any]") -> tuple[NDArray[np.float64], NDArra
     """A column as floats with NaN for gaps, and where it holds something that is not a number."""
     if column.dtype.kind in "biuf":
         return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), dtype=bool)
-    codes, uniques = pd.factorize(column)
+    codes, uniques = _factorize(column)
     parsed = [_parse_number(value) for value in uniques.tolist()] + [np.nan]
     stray = np.array([value is None for value in parsed])
     return np.array(parsed, dtype=float)[codes], stray[codes]
@@ -176,11 +182,11 @@ def numeric_values(column: "pd.Series[Any]", *, role: str) -> NDArray[np.float64
             f"{listing(column[stray].unique(), most=3)} in {rows_at(column.index, stray)}. "
             "Replace each with a number, or leave it blank if it is missing."
         )
-    infinite = np.isinf(values)
+    infinite = np.abs(values) >= LARGEST_NUMBER
     if infinite.any():
         raise DataError(
             f"The {role} {quoted(column.name)} has "
-            f"{counted(int(infinite.sum()), 'infinite value')}, in "
+            f"{counted(int(infinite.sum()), 'infinite or vast value')}, in "
             f"{rows_at(column.index, infinite)}. Correct each, or leave it blank if it is missing."
         )
     return values

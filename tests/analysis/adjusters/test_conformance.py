@@ -100,3 +100,18 @@ def test_an_adjuster_that_only_counts_its_coefficients_is_charged_for_them():
     )
     assert charged.se > free.se
     assert abs(charged.se - fit(data).se) < abs(free.se - fit(data).se)
+
+
+@given(seeds)
+def test_negating_the_outcome_only_flips_the_sign(seed):
+    data = trial(seed).assign(x3=lambda it: it.index == 0)
+    for adjuster in (tk.OLS(), tk.Lasso()):
+        up, down = (fit(data.eval(f"y = {sign}y"), adjuster=adjuster) for sign in "+-")
+        assert (-down.estimate, down.se) == pytest.approx((up.estimate, up.se))
+
+
+def test_cross_fitting_ignores_the_names_of_tiny_strata():
+    data = trial(strata=1)
+    data.loc[:5, ["site", "arm"]] = [[site, arm] for site in (1, 2, 3) for arm in (0, 1)]
+    adjuster = tk.CrossFit(Ridge())
+    assert_same(fit(data.eval("site = -site"), adjuster=adjuster), fit(data, adjuster=adjuster))

@@ -73,7 +73,7 @@ def test_an_arm_with_no_events_has_a_difference_but_no_ratio():
     [
         ("y = x1 > 1", "binomial"),
         ("x3 = (x3 > 2) & (y == 0)", "binomial"),
-        ("x3 = y == 0", "poisson"),
+        ("x3 = (x3 > 2) & (y == 0)", "poisson"),
     ],
 )
 def test_separation_gives_a_finite_answer_and_a_warning(change, family):

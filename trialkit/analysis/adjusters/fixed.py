@@ -47,7 +47,8 @@ class FixedVectors:
     ----------
     beta
         Broadcasts to (strata, arms, covariates). Strata are in sorted order; arms are the control
-        and then the others in sorted order; covariates are in the order given.
+        and then the others in sorted order; covariates are in the order given. The indicators of
+        any gaps get 0.
     """
 
     #: A collinear covariate still matters when its coefficient is given.
@@ -61,11 +62,14 @@ class FixedVectors:
         return "adjustment by prespecified vectors"
 
     def fit(self, trial: TrialData) -> Adjustment:
+        features, beta = trial.features, np.zeros(trial.x_means.shape)
+        given = ~features.gap_indicators()
         try:
-            return Adjustment(beta=np.broadcast_to(self.beta, trial.x_means.shape))
+            beta[:, :, given] = self.beta
         except ValueError as error:
             raise SpecificationError(
                 f"beta has shape {self.beta.shape}, which does not broadcast to (strata, arms, "
-                f"covariates) = {trial.x_means.shape}. As numbers, the covariates are "
-                f"{listing(trial.features.names) or 'none'}."
+                f"covariates) = {beta[:, :, given].shape}. As numbers, the covariates are "
+                f"{listing(features.select(given).names) or 'none'}."
             ) from error
+        return Adjustment(beta=beta)

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from trialkit.analysis.trial import Floats, Integers
+from trialkit.analysis.trial import Floats, Integers, lean
 
 
 def _rounded(values: Floats) -> Floats:
@@ -20,11 +20,12 @@ def _shuffle(seed: int, size: int) -> Integers:
 def shuffled_order(x: Floats, y: Floats, sizes: Integers, seed: int) -> Integers:
     """A random order of the rows that keeps each cell together.
 
-    Rows and cells are first sorted by their own numbers, in a way that ignores the covariates'
-    units, origins, signs and order. So sorting a file or renaming a stratum changes nothing.
-    `x` and `y` are centred in the cells, which are consecutive.
+    Rows and cells are first sorted by their own numbers, in a way that ignores units, origins,
+    signs and the order of columns. So sorting a file or renaming a stratum changes nothing.
+    `x` and `y` are centred, and the cells are consecutive.
     """
     cell = np.repeat(np.arange(len(sizes)), sizes)
+    y = y * lean(y)
     keys = [_rounded(y)]
     ascending = np.sort(keys[0])
     if (ascending[1:] == ascending[:-1]).any():

@@ -143,11 +143,12 @@ class CrossFit(_Learner):
             raise model_failure(self.model, error, where) from error
 
     def _predictions(self, trial: TrialData) -> Floats:
-        order = shuffled_order(trial.x, trial.y, trial.sizes.ravel(), self.seed)
+        values = trial.features.values - trial.features.values.mean(axis=0)
+        outcome = trial.outcome - trial.outcome.mean()
+        order = shuffled_order(values, outcome, trial.sizes.ravel(), self.seed)
         fold = deal(order, self.folds)
-        values = trial.features.values
         # Rounding lets a tree choose the same splits whatever the order of rows or the units.
-        inputs = np.round((values - values.mean(axis=0)) / values.std(axis=0), 6)
+        inputs = np.round(values / values.std(axis=0), 6)
         if len(trial.sizes) > 1:
             strata = np.argsort(np.unique(trial.stratum[order], return_index=True)[1])
             inputs = np.hstack([inputs, trial.stratum[:, None] == strata])

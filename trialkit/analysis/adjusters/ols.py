@@ -8,7 +8,7 @@ from trialkit._labels import counted, listing
 from trialkit.analysis.adjusters.by_arm import Fit, Sample, fit_by_arm, scope
 from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
 from trialkit.analysis.screening import COLLINEAR
-from trialkit.analysis.trial import Floats, TrialData
+from trialkit.analysis.trial import Floats, TrialData, lean
 from trialkit.errors import DataError
 
 
@@ -27,13 +27,14 @@ def whitener(x: Floats) -> Floats:
     return weights
 
 
-def overfit_from_leverage(residual: Floats, leverage: Floats) -> Floats:
+def _overfit(residual: Floats, leverage: Floats) -> Floats:
     """How far each prediction would move if its patient were left out."""
     determined = leverage > 1 - 1e-8
     held_out = residual / np.where(determined, np.inf, 1 - leverage)
     if determined.any():
         # Such a patient alone decides a coefficient, and so shows no residual. Give a typical one.
-        held_out[determined] = np.sqrt((held_out**2).sum() / max((~determined).sum(), 1))
+        typical = np.sqrt((held_out**2).sum() / max((~determined).sum(), 1))
+        held_out[determined] = typical * lean(held_out)
     return held_out - residual
 
 
@@ -60,7 +61,7 @@ def least_squares(sample: Sample, names: tuple[str, ...], remedy: str = _USE_THE
     # Leverage is measured against what the cell mean leaves of each patient's own weight.
     left = np.repeat(1 - 1 / np.maximum(sample.sizes, 2), sample.sizes)
     leverage = np.einsum("ij,ij->i", basis, basis) / left
-    overfit = overfit_from_leverage(sample.y - basis @ coordinates, leverage)
+    overfit = _overfit(sample.y - basis @ coordinates, leverage)
     remark = None
     if rank < width:
         constant = [name for name, row in zip(names, weights, strict=True) if not row.any()]

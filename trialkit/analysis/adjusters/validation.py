@@ -11,6 +11,8 @@ from trialkit.analysis.trial import Flags, Floats, Integers, centre_in_groups
 #: A covariate is constant in a fold when less than this share of its spread is left there.
 VANISHED = 1e-9
 _BLOCKS = 10
+# Errors within this factor differ only by the solver's tolerance, and the larger λ wins.
+_TIED = 1 + 1e-7
 
 
 @attrs.frozen
@@ -88,11 +90,13 @@ def has_turned(errors: Floats, lambdas: Floats) -> bool:
     the standard error of that rise. The compiled solver runs this same function.
     """
     last, folds = errors.shape[0] - 1, errors.shape[1]
-    best = int((errors @ np.ones(folds)).argmin())
+    totals = errors @ np.ones(folds)
+    best = int((totals <= totals.min() * _TIED).argmax())
     if lambdas[last] > 0.5 * lambdas[best]:
         return False
     rise = errors[last] - errors[best]
-    return bool(rise.mean() > rise.std() / np.sqrt(folds - 1))
+    clear = rise.mean() > rise.std() / np.sqrt(folds - 1)
+    return bool(clear and totals[last] > totals[best] * _TIED)
 
 
 def validation_errors(problem: Problem, fold: int, predictions: Floats) -> Floats:
@@ -171,8 +175,7 @@ def choose(path: Path, fold: Integers, rule: str) -> Choice:
     spread = np.maximum(per_patient**2 @ weights - means**2, 0)
     standard_errors = np.sqrt(spread / ((weights > 0).sum(axis=0) - 1))
     best = means.argmin(axis=0), np.arange(means.shape[1])
-    # Errors that are equal but for the solver's tolerance go to the larger λ.
-    allowed = means[best] * (1 + 1e-7) + (standard_errors[best] if rule == "1se" else 0)
+    allowed = means[best] * _TIED + (standard_errors[best] if rule == "1se" else 0)
     positions = (means <= allowed).argmax(axis=0)
     held_out = path.held_out[positions[fold], np.arange(len(fold))]
     return Choice(int(positions[-1]), means[:, -1], standard_errors[:, -1], held_out)
