@@ -22,5 +22,5 @@ def seeded_draws(seed: int | Sequence[int], replications: range) -> Iterator[Flo
     count = 2 * len(replications)
     while True:
         bits = (generator.random_raw(count) >> np.uint64(11)).view(np.int64)
-        yield (bits.astype(np.float64) * 2.0**-53).reshape(-1, 2).T
+        yield np.multiply(bits.reshape(-1, 2).T, 2.0**-53, dtype=np.float64, order="C")
         generator.advance(_STRIDE - count)

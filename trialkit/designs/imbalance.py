@@ -32,9 +32,9 @@ def _check_one_per_factor(design: BaseDesign, field: Any, weights: tuple[float, 
 
 def _favour_lowest(scores: Floats, p: float) -> Floats:
     """One of the lowest scorers, drawn at random, gets `p`; the others share the rest."""
-    lowest = scores <= scores.min(axis=1, keepdims=True) + _ROUNDING
+    lowest = (scores <= scores.min(axis=1, keepdims=True) + _ROUNDING).astype(float)
     rest = (1 - p) / (scores.shape[1] - 1)
-    shares: Floats = rest + lowest * ((p - rest) / lowest.sum(axis=1, keepdims=True, dtype=float))
+    shares: Floats = rest + lowest * ((p - rest) / lowest.sum(axis=1, keepdims=True))
     return shares
 
 
@@ -48,11 +48,9 @@ def _range_after_joining(counts: Floats) -> Floats:
 
 
 def _weighted_mean(weights: tuple[float, ...], scores: list[Floats]) -> Floats:
-    total = sum(weights)
-    mean = scores[0] * (weights[0] / total)
-    for weight, score in zip(weights[1:], scores[1:], strict=True):
-        mean += score * (weight / total)
-    return mean
+    stacked = np.array([score.T for score in scores])
+    mean: Floats = np.divide(weights, sum(weights)) @ stacked.reshape(len(scores), -1)
+    return mean.reshape(stacked.shape[1:]).T
 
 
 def _margin_state(layout: Layout) -> State:

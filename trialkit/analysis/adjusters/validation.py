@@ -95,8 +95,9 @@ def has_turned(errors: Floats, lambdas: Floats) -> bool:
     if lambdas[last] > 0.5 * lambdas[best]:
         return False
     rise = errors[last] - errors[best]
-    clear = rise.mean() > rise.std() / np.sqrt(folds - 1)
-    return bool(clear and totals[last] > totals[best] * _TIED)
+    # If only one fold's error moves, the two sides are equal, and rounding must not decide.
+    margin = (_TIED - 1) * totals[best]
+    return bool(rise.mean() > rise.std() / np.sqrt(folds - 1) + margin)
 
 
 def validation_errors(problem: Problem, fold: int, predictions: Floats) -> Floats:
