@@ -1,4 +1,5 @@
 import sys
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from sklearn import linear_model
 
 import trialkit as tk
 from tests.analysis.strategies import X, assert_same, centred, fit, seeds, trial, trials
-from trialkit.analysis.adjusters import lasso
+from trialkit.analysis.adjusters import lasso, working_set
 from trialkit.analysis.adjusters.folds import deal, shuffled_order, validation_folds
 
 SOLVERS = ["numba", "scikit-learn"]
@@ -29,7 +30,7 @@ def gradients(data, result, arm):
     return x.T @ (y - x @ beta) / len(y) / scale, beta * scale
 
 
-@given(trials, st.sampled_from([2, 150]), st.sampled_from([[], ["x3"]]))
+@given(trials, st.sampled_from([2, 150, 700]), st.sampled_from([[], ["x3"]]))
 def test_the_solution_meets_the_optimality_conditions(data, extra, exempt):
     data = widened(data, extra)
     result = fit(data, covariates="x*", adjuster=tk.Lasso(unpenalized=exempt))
@@ -76,6 +77,18 @@ def test_both_solvers_find_the_same_coefficients_on_the_same_folds(seed, extra, 
     assert [fast.lambdas["solver"][0], slow.lambdas["solver"][0]] == SOLVERS
     np.testing.assert_allclose(fast.vectors, slow.vectors, atol=1e-6)
     assert_same(fast, slow, rtol=1e-5)
+
+
+@settings(max_examples=10)
+@given(trials, st.sampled_from([[], ["x2"]]))
+def test_screening_many_covariates_changes_nothing(data, exempt):
+    data, adjuster = widened(data, 900), tk.Lasso(unpenalized=exempt)
+    data["xrare"] = data.index == 2
+    screened = fit(data, covariates="x*", adjuster=adjuster)
+    with mock.patch.object(working_set, "_NARROW", 10**6):
+        outright = fit(data, covariates="x*", adjuster=adjuster)
+    pd.testing.assert_frame_equal(screened.validation_curves, outright.validation_curves, rtol=1e-8)
+    assert_same(screened, outright)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)

@@ -1,8 +1,8 @@
 """The compiled Lasso: follows each fold's exact, piecewise linear path from knot to knot.
 
 The folds advance together, so that all can stop once the validation error has turned. No fold
-has its own copy of the data. Its Gram columns are the whole sample's, computed once and on
-demand, less the part that its held-out rows contribute.
+has its own copy of the data. Its Gram columns are the whole sample's, less the part that its
+held-out rows contribute.
 """
 
 from collections.abc import Callable
@@ -15,8 +15,6 @@ from trialkit.analysis.adjusters import validation
 from trialkit.analysis.adjusters.validation import VANISHED, Path, Problem
 from trialkit.analysis.trial import Flags, Floats, Integers
 
-_OUT_OF_ROOM, _CYCLING, _NEEDS_GRAM = -1, -2, -3
-_FETCHED_TOGETHER = 24
 _FREE, _ACTIVE, _COLLINEAR, _CONSTANT = 0, 1, 2, 3
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -41,9 +39,7 @@ class _Data(NamedTuple):
     x: Floats
     cell: Integers
     cell_sizes: Integers
-    gram: Floats  #: columns of x'x
-    gram_row: Integers  #: where in `gram` each covariate's column is, or -1
-    gram_rows_used: Integers
+    gram: Floats  #: x'x
     scratch: Floats  #: a value per patient
 
 
@@ -107,37 +103,19 @@ def _remove_held_out(data: _Data, held: Integers, values: Floats, products: Floa
 
 
 @_compiled
-def _fetch_gram(data: _Data, fold: _Fold, covariate: int) -> None:
-    """Compute a Gram column, and in the same pass over x those likeliest to be wanted next."""
-    used = data.gram_rows_used[0]
-    if used + _FETCHED_TOGETHER > len(data.gram):
-        data.gram_row[:] = -1
-        used = 0
-    nearness = np.abs(fold.correlation) / (fold.bound + 1e-100)
-    nearness[data.gram_row >= 0] = -1
-    nearness[covariate] = 1e300
-    wanted = np.empty((_FETCHED_TOGETHER, len(data.x)))
-    for place in range(_FETCHED_TOGETHER):
-        nearest = nearness.argmax()
-        nearness[nearest], data.gram_row[nearest] = -2, used + place
-        for patient in range(len(data.x)):
-            wanted[place, patient] = data.x[patient, nearest]
-    np.dot(wanted, data.x, data.gram[used : used + _FETCHED_TOGETHER])
-    data.gram_rows_used[0] = used + _FETCHED_TOGETHER
-
-
-@_compiled
-def _training_spread(data: _Data, held: Integers, whole: Floats) -> Floats:
-    """Each covariate's sum of squares about the training rows' cell means."""
+def training_spread(
+    x: Floats, cells: Integers, cell_sizes: Integers, held: Integers, whole: Floats
+) -> Floats:
+    """Each covariate's sum of squares about the training rows' cell means, from that of all."""
     spread, total, count = whole.copy(), np.zeros(len(whole)), 0
     for at in range(len(held)):
-        row, cell = data.x[held[at]], data.cell[held[at]]
+        row, cell = x[held[at]], cells[held[at]]
         count += 1
         for covariate in range(len(row)):
             spread[covariate] -= row[covariate] ** 2
             total[covariate] += row[covariate]
-        if at + 1 == len(held) or data.cell[held[at + 1]] != cell:
-            share = 1 / (data.cell_sizes[cell] - count)
+        if at + 1 == len(held) or cells[held[at + 1]] != cell:
+            share = 1 / (cell_sizes[cell] - count)
             for covariate in range(len(row)):
                 spread[covariate] -= share * total[covariate] ** 2
                 total[covariate] = 0
@@ -168,7 +146,7 @@ def _solve_direction(fold: _Fold) -> None:
 @_inner
 def _enter(data: _Data, fold: _Fold, covariate: int) -> None:
     size = fold.counters[0]
-    column, whole = fold.columns[size], data.gram[data.gram_row[covariate]]
+    column, whole = fold.columns[size], data.gram[covariate]
     for at in range(len(column)):
         column[at] = whole[at]
     for at in range(len(fold.held)):
@@ -255,7 +233,7 @@ def _start(
 ) -> _Fold:
     """A fold at its first knot. `whole` holds x'y and the sums of squares over all rows."""
     patients, width = data.x.shape
-    spread = _training_spread(data, held, whole[1])
+    spread = training_spread(data.x, data.cell, data.cell_sizes, held, whole[1])
     fold = _Fold(
         held,
         np.where(exempt, 0.0, np.sqrt(np.maximum(spread, 0) * (patients - len(held)))),
@@ -274,8 +252,6 @@ def _start(
     _remove_held_out(data, held, y[held], fold.correlation)
     for covariate in range(width):
         if exempt[covariate] and fold.status[covariate] == _FREE:
-            if data.gram_row[covariate] < 0:
-                _fetch_gram(data, fold, covariate)
             _enter(data, fold, covariate)
     for at in range(fold.counters[0]):
         fold.direction[at] = fold.correlation[fold.active[at]]
@@ -290,25 +266,21 @@ def _start(
 
 
 @_inner
-def _advance(data: _Data, fold: _Fold, lam: float) -> int:
-    """Pass every knot above `lam`. Returns 0, or why it could not."""
+def _advance(data: _Data, fold: _Fold, lam: float) -> bool:
+    """Pass every knot above `lam`. False if ties send the path round in circles."""
     while fold.knots[1] > lam:
         fold.counters[2] += 1
-        if fold.counters[2] > 1000 + 100 * len(fold.active):
-            return _CYCLING
-        if fold.counters[0] == len(fold.active):
-            return _OUT_OF_ROOM
-        leaves = fold.status[fold.counters[1]] == _ACTIVE
-        if not leaves and data.gram_row[fold.counters[1]] < 0:
-            return _NEEDS_GRAM
+        room = len(fold.active)
+        if fold.counters[2] > 1000 + 100 * room or fold.counters[0] == room:
+            return False
         _move(fold, fold.knots[0] - fold.knots[1])
         fold.knots[0] = fold.knots[1]
-        if leaves:
+        if fold.status[fold.counters[1]] == _ACTIVE:
             _leave(fold, fold.counters[1])
         else:
             _enter(data, fold, fold.counters[1])
         _find_next_knot(fold)
-    return 0
+    return True
 
 
 @_inner
@@ -343,61 +315,43 @@ def _follow(
     exempt: Flags,
     whole: Floats,
     lambdas: Floats,
-    room: int,
     out: tuple[Floats, Floats, Floats],
 ) -> int:
-    """Fill `out` as a `Path`. Returns how many λs were solved, or why it could not."""
+    """Fill `out`, and return how many λs were solved: 0 if ties defeat the method."""
     coefficients, held_out, errors = out
+    room, count = min(data.x.shape) + 1, errors.shape[1]
     # No row has the last fold's number, so that fold is the fit to all patients.
     folds = [
         _start(data, np.flatnonzero(fold_of == number), y, exempt, whole, room)
-        for number in range(errors.shape[1] + 1)
+        for number in range(count + 1)
     ]
     beta = np.empty(room)
     for step, lam in enumerate(lambdas):
         for number, fold in enumerate(folds):
-            fault = _advance(data, fold, lam)
-            while fault == _NEEDS_GRAM:
-                _fetch_gram(data, fold, fold.counters[1])
-                fault = _advance(data, fold, lam)
-            if fault:
-                return fault
+            if not _advance(data, fold, lam):
+                return 0
             _predict(data, fold, lam, beta, held_out[step])
-            if number < errors.shape[1]:
+            if number < count:
                 errors[step, number] = _squared_error(data, fold.held, y, held_out[step])
-        for at in range(fold.counters[0]):
-            coefficients[step, fold.active[at]] = beta[at]
+            kept = number - (count + 1 - coefficients.shape[1])
+            for at in range(fold.counters[0] if kept >= 0 else 0):
+                coefficients[step, kept, fold.active[at]] = beta[at]
         if _has_turned(errors[: step + 1], lambdas):
             return step + 1
     return len(lambdas)
 
 
-def exact_path(problem: Problem, lambdas: Floats) -> Path | None:
-    """What `validation.follow_path` gives for the Lasso, or None if ties defeat the method."""
+def exact_path(problem: Problem, lambdas: Floats, *, every_fold: bool = False) -> Path | None:
+    """What `validation.follow_path` gives for the Lasso, or None if ties defeat the method.
+
+    With `every_fold`, the coefficients are (λ, folds + 1, covariates), the whole sample's last.
+    """
     x = np.ascontiguousarray(problem.x)
-    (patients, width), folds = x.shape, int(problem.fold.max()) + 1
-    whole = np.stack([problem.y @ x, np.einsum("ij,ij->j", x, x)])
-    most = min(patients, width) + 1
-    room = min(most, max(2_000_000 // width, 32 + int(problem.exempt.sum())))
-    while True:
-        if width <= 300:
-            gram, rows = x.T @ x, np.arange(width)
-        else:
-            gram, rows = np.empty((4 * room + _FETCHED_TOGETHER, width)), np.full(width, -1)
-        data = _Data(
-            x,
-            problem.cell,
-            np.bincount(problem.cell),
-            gram,
-            rows,
-            np.zeros(1, np.intp),
-            np.empty(patients),
-        )
-        steps = len(lambdas)
-        out = np.zeros((steps, width)), np.zeros((steps, patients)), np.zeros((steps, folds))
-        solved = _follow(data, problem.y, problem.fold, problem.exempt, whole, lambdas, room, out)
-        if solved > 0:
-            return Path(out[0][:solved], out[1][:solved], out[2][:solved])
-        if solved == _CYCLING or room == most:
-            return None
-        room = min(2 * room, most)
+    (patients, width), folds, steps = x.shape, int(problem.fold.max()) + 1, len(lambdas)
+    data = _Data(x, problem.cell, np.bincount(problem.cell), x.T @ x, np.empty(patients))
+    whole = np.array([problem.y @ x, data.gram.diagonal()])
+    coefficients = np.zeros((steps, folds + 1 if every_fold else 1, width))
+    out = coefficients, np.zeros((steps, patients)), np.zeros((steps, folds))
+    solved = _follow(data, problem.y, problem.fold, problem.exempt, whole, lambdas, out)
+    wanted = coefficients if every_fold else coefficients[:, 0]
+    return Path(wanted[:solved], out[1][:solved], out[2][:solved]) if solved else None

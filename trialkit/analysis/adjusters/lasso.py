@@ -95,9 +95,9 @@ class Lasso(Penalized):
         if self.solver == "numba":
             require("numba", extra="fast", purpose='solver="numba"')
         if self.solver != "scikit-learn" and _numba_works():
-            from trialkit.analysis.adjusters.homotopy import exact_path
+            from trialkit.analysis.adjusters.working_set import screened_path
 
-            path = exact_path(problem, lambdas)
+            path = screened_path(problem, lambdas)
             if path is not None:
                 return path, "numba"
         return follow_path(problem, lambdas, self._solve), "scikit-learn"
