@@ -7,8 +7,8 @@ import typer
 
 from trialkit.cli import reading
 from trialkit.cli.analysis_flags import given, names, settings
-from trialkit.cli.designs import Format, Style
 from trialkit.cli.ledger_options import Overwrite
+from trialkit.cli.style import Format, Style
 
 
 def register(app: typer.Typer) -> None:

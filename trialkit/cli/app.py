@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from trialkit._version import __version__
-from trialkit.cli import analyze, designs, enrollment, serve, simulate
+from trialkit.cli import analyze, designs, enrollment, randomize, serve, simulate
 from trialkit.cli.console import show, tell
 from trialkit.errors import TrialkitError, TrialkitWarning
 
@@ -36,7 +36,7 @@ def _trialkit(
     """Design, enroll and analyze a randomized trial."""
 
 
-for _commands in (designs, analyze, simulate, enrollment, serve):
+for _commands in (designs, randomize, analyze, simulate, enrollment, serve):
     _commands.register(app)
 
 

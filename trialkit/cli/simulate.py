@@ -11,8 +11,8 @@ from trialkit._extras import require
 from trialkit._fields import check_choice
 from trialkit.cli.analysis_flags import given
 from trialkit.cli.console import show, show_json, tell
-from trialkit.cli.designs import Format, Style
 from trialkit.cli.ledger_options import Overwrite
+from trialkit.cli.style import Format, Style
 from trialkit.errors import SpecificationError
 from trialkit.tables.writer import check_writable, csv_text, write_atomically
 
