@@ -1,9 +1,11 @@
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import trialkit as tk
-from trialkit.errors import DataError
+from trialkit.errors import DataError, TrialkitWarning
 from trialkit.tables import columns, frames
 
 
@@ -23,6 +25,12 @@ def table(cells, delimiter=";"):
         (["0,123", "1,234"], [0.123, 1.234]),
         (["1234.567", "1.234"], [1234.567, 1.234]),
         (["TRUE", "false", "NA"], [True, False, None]),
+        (["WAHR", "FALSCH", ""], [True, False, None]),
+        (["Vrai", "Faux"], ["Vrai", "Faux"]),
+        (["1", ".a", ".Z", "._", "#NULL!", "#NV"], [1, *[None] * 5]),
+        (["A", "#NULL!", "#NV"], ["A", None, None]),
+        (['="007"', '"=""008"""', '=""'], ["007", "008", None]),
+        (["007", "12"], ["007", "12"]),
         (["007", "12", ""], ["007", "12", None]),
         (["9007199254740993", "1"], ["9007199254740993", "1"]),
         (["NA", "None", "null", ""], ["NA", "None", "null", None]),
@@ -60,8 +68,12 @@ def test_text_keeps_what_would_be_a_number_or_a_gap(read):
 )
 def test_a_mark_that_could_be_either_must_be_named(read, cell, delimiter):
     text = table(["5", cell], delimiter)
-    with pytest.raises(DataError, match=r"'x' .*\(row 3\) could be 1234 or 1\.234.*decimal="):
-        read(text)
+    with pytest.warns(TrialkitWarning, match=r"'x' .*\(row 3\) could be 1234 or 1\.234.*decimal="):
+        found = read(text)
+    assert found["n"] == [0, 1]
+    for use in (frames.parse_numbers, frames.encode_levels):
+        with pytest.raises(DataError, match=r"'x' has '1.234' in row 1.* option decimal"):
+            use(pd.Series(found["x"], name="x"))
     for mark in ".,":
         assert read(text, decimal=mark)["x"] == [5, 1.234 if mark in cell else 1234]
 
@@ -80,10 +92,12 @@ def test_the_rest_of_the_file_can_settle_the_mark(read, text, value):
     assert read(text)["x"] == [value]
 
 
-@pytest.mark.parametrize("text", ['x,y\n1.234,"1,2"\n', "x;y\n1,234;2.5\n"])
+@pytest.mark.parametrize(
+    "text", ['x,y\n1.234,"1,2"\n', "x;y\n1,234;2.5\n", "x;version\n1.234;2.1\n950;2.1\n"]
+)
 def test_signs_that_disagree_do_not_settle_the_mark(read, text):
-    with pytest.raises(DataError, match="could be 1234 or"):
-        read(text)
+    with pytest.warns(TrialkitWarning, match="could be 1234 or"):
+        assert "unclear" in read(text)["x"][0]
 
 
 def test_one_slip_does_not_turn_decimals_into_thousands(read):
@@ -91,8 +105,8 @@ def test_one_slip_does_not_turn_decimals_into_thousands(read):
     assert read(within)["x"] == ["123.456", "234.567", "212,5"]
     beside = "x\ty\n" + "1.234\t2\n" * 20 + "1.234\t2,5\n"
     for text in (within.replace(",", "\t").replace("212\t5", "212,5"), beside):
-        with pytest.raises(DataError, match="could be"):
-            read(text)
+        with pytest.warns(TrialkitWarning, match="could be"):
+            assert "unclear" in read(text)["x"][0]
 
 
 def test_two_marks_in_one_file_give_a_warning(read):
@@ -120,9 +134,29 @@ def test_a_stray_is_reported_only_when_its_column_is_used(tmp_path, cells):
         frames.numeric_values(column, role="covariate")
 
 
-def test_a_spreadsheet_error_does_not_pass_for_a_label(read):
-    with pytest.warns(tk.TrialkitWarning, match="#REF! in column 'x', row 3"):
-        read(table(["A", "#REF!", "B"]))
+@pytest.mark.parametrize("error", ["#REF!", "#BEZUG!", "#¡VALOR!"])
+def test_a_spreadsheet_error_does_not_pass_for_a_label(read, error):
+    with pytest.warns(tk.TrialkitWarning, match=f"{error} in column 'x', row 3"):
+        read(table(["A", error, "B"]))
+
+
+def test_codes_that_become_one_number_give_a_warning(read):
+    with pytest.warns(TrialkitWarning, match=r'1.1 and 1.10 were read as one.*text=\["x"\]'):
+        read(table(["1.1", "1.2", "1.10"], ","))
+    assert read(table(["1.1", "1.05", "1.10"], ","))["x"] == [1.1, 1.05, 1.1]
+
+
+def test_a_column_of_numbers_in_quotes_is_still_numbers(read):
+    assert read(table(['"61.50"', '"70.25"', '"1,234.50"'], ","))["x"] == [61.5, 70.25, 1234.5]
+
+
+@pytest.mark.parametrize("digits", [4, 12, 17])
+@pytest.mark.parametrize("gap", ["", "NA"])
+def test_a_long_column_is_rounded_as_python_rounds(read, digits, gap):
+    values = np.random.default_rng(digits).uniform(-9, 9, 4000)
+    cells = [f"{value:.{digits}f}" for value in values]
+    found = read(table([gap, gap, *cells, gap], ","))["x"]
+    assert found == [None, None, *map(float, cells), None]
 
 
 @settings(max_examples=200)
@@ -137,10 +171,11 @@ def test_the_short_cut_changes_no_result(read, cells):
     def outcome():
         try:
             return read(table(cells), header_row=1)
-        except DataError as error:
+        except TrialkitWarning as error:
             return str(error)
 
     quick = outcome()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(columns, "_plain_numbers", lambda *_: None)
+        patch.setattr(columns, "_are_padded_digits", lambda _: False)
         assert outcome() == quick

@@ -56,10 +56,23 @@ def test_an_encoding_may_not_contradict_the_mark(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "cause"),
-    [("absent", "no file"), (".", "a folder"), ("huge", "limit is 4 MiB"), ("binary", "NUL")],
+    [
+        ("absent", "no file"),
+        ("data\new", "with / in place of"),
+        (".", "a folder"),
+        ("huge", "limit is 4 MiB"),
+        ("binary", "NUL"),
+    ],
 )
 def test_what_is_not_settings_is_refused(tmp_path, name, cause):
     (tmp_path / "huge").write_bytes(b" " * (limits.MOST_SETTINGS_BYTES + 1))
     (tmp_path / "binary").write_bytes(bytes(range(256)))
     with pytest.raises(FileError, match=cause):
         read_text(tmp_path / name)
+
+
+@pytest.mark.parametrize("note", ["„groß“", "CAFÉ’S", "«\xa0été\xa0»"])
+def test_quotation_marks_are_not_taken_for_utf8(tmp_path, note):
+    (tmp_path / "data.csv").write_bytes(f"site,note\nZürich,{note}\n".encode("cp1252"))
+    with pytest.warns(tk.TrialkitWarning, match="Windows-1252"):
+        assert tk.read_table(tmp_path / "data.csv")["note"].tolist() == [note]

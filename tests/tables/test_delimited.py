@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import trialkit as tk
 from trialkit.errors import FileError, SpecificationError
-from trialkit.tables import layout, limits
+from trialkit.tables import delimited, layout, limits
 
 CLEAN = "id,site,age,y\nP1,NA,34,1.5\nP2,EU,51,-2.25\nP3,EU,47,\nP4,None,29,4\n"
 VALUES = {
@@ -86,6 +86,7 @@ def test_rows_keep_their_order_across_batches(read, monkeypatch):
         ("id,,y,z\nP1,a,n.d.,2\nP2,b,3,4\nP3,b,3,4\n", ["id", "unnamed_2", "y", "z"]),
         ('id,"weight\n (kg)",2024\nP1,1,2\nP2,3,4\n', ["id", "weight (kg)", "2024"]),
         ("id,a,b\nP1,<5,n.d.\nP2,6,7\nP3,8,9\n", ["id", "a", "b"]),
+        ("id,arm,a,b\nP1,drug,died,lost\nP2,drug,6,7\nP3,none,8,9\n", ["id", "arm", "a", "b"]),
         ("id;weight, kg\n1;2,5\n2;3,5\n", ["id", "weight, kg"]),
         ("site\nA\nB|C\n", ["site"]),
     ],
@@ -103,13 +104,16 @@ def test_the_first_row_is_kept_as_the_header(read, text, names):
         ("P1,34\nP2,51\nP3,47\n", "look like data.*header_row=1"),
         ("id,age,y\n,years,kg\nP1,3,4\nP2,5,6\n", "row 1 and row 2.*units"),
         ("id,,arm\nP1,a,x\nP2,b,y\n", "row 1 and row 2"),
-        ("id,age,y,age \n1,2,3,4\n", "columns 2 and 4 are both named 'age'"),
+        ("id,site,sex\nPatient,Centre,Sex\n" + "P,A,F\nQ,B,M\n" * 4, "row 1 and row 2"),
+        ("id,site,y\nPatient,Centre,Score\n" + "P,A,1\nQ,B,2\n" * 4, "row 1 and row 2"),
+        ("arm,site,y\nDrug,Centre,Score\n" + "drug,A,1\nnone,B,2\n" * 4, "row 1 and row 2"),
+        ('"site" "y"\n"A" 2\n', 'delimiter=" "'),
         (CLEAN + "\ufeff" + CLEAN, "Row 6 .* repeats the header"),
         (CLEAN.replace("-2.25", "-2,25"), "Row 3 .* 5 cells where 4"),
         (CLEAN.replace("47,", "47,5,"), "Row 4 .* 5 cells where 4"),
         (CLEAN.replace("EU,51", "51"), "Row 3 .* 3 cells where 4"),
         (CLEAN[:-6], "Row 5 .* 2 cells where 4"),
-        ("site,y\nr1,A,2\nr2,B,3\n", "Row 2 .* 3 cells where 2"),
+        ("site,y\nr1,A,2\nr2,B,3\n", "Row 2 .* 3 cells where 2.*row.names = FALSE"),
         (CLEAN.replace("P2", '"P2'), "Row 3 .* quotation mark"),
         ("<html><table></table></html>", "web page"),
     ],
@@ -117,6 +121,19 @@ def test_the_first_row_is_kept_as_the_header(read, text, names):
 def test_a_file_that_could_be_misread_is_refused(read, text, cause):
     with pytest.raises(FileError, match=cause):
         read(text)
+
+
+def test_columns_of_one_name_are_kept_apart(read):
+    with pytest.warns(tk.TrialkitWarning, match="share a name"):
+        found = read("id,Complete?,y,Complete? \n1,2,3,4\n")
+    assert found == {"id": [1], "Complete? (column 2)": [2], "y": [3], "Complete? (column 4)": [4]}
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("length", range(65533, 65539))
+def test_lines_are_whole_across_stretches(end, length):
+    lines = ["x" * length + end, end, "a\x0b\u2028" + end, "b"]
+    assert list(delimited._lines("".join(lines))) == lines
 
 
 def test_header_row_counts_as_a_spreadsheet_does(read):

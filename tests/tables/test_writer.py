@@ -102,3 +102,11 @@ def test_a_ledger_is_never_replaced(tmp_path):
     with pytest.raises(tk.TrialkitError, match="never replaced"):
         writer.write_atomically(path, "text", overwrite=True)
     assert path.read_bytes().startswith(b"SQLite")
+
+
+@pytest.mark.parametrize("ids", [["1e3", "1000"], ["1.0", "1"], ["1.1", "1.10"], ["1.000", "2.5"]])
+def test_ids_that_look_like_numbers_are_read_back_as_they_were(tmp_path, ids):
+    (tmp_path / "out.csv").write_text(
+        writer.csv_text(["id", "y"], zip(ids, [1.0, 2.5], strict=True))
+    )
+    assert tk.read_table(tmp_path / "out.csv").to_dict("list") == {"id": ids, "y": [1, 2.5]}

@@ -27,7 +27,7 @@ def check_new_column(table: Table, name: str, *, source: Path) -> None:
     """Refuse a name that the table already has, in any case or padding."""
     if not name.strip():
         raise SpecificationError("The name of the new column is blank. Give one with --column.")
-    for existing in table.frame.columns:
+    for existing in _titles(table):
         if label_key(existing) == label_key(name):
             raise DataError(
                 f"{source} already has a column {quoted(existing)}, which may be an earlier "
@@ -44,12 +44,16 @@ def with_column(table: Table, name: str, values: Iterable[object], *, output: Pa
         added = dict(zip(table.grid.row_numbers.tolist(), values, strict=True))
         return table.delimited.with_column(added | {table.grid.header_row: name})
     text = csv_text(
-        [*table.frame.columns, name],
+        [*_titles(table), name],
         ([*row, value] for row, value in zip(_rows(table), values, strict=True)),
         delimiter="\t" if output.suffix.lower() == ".tsv" else ",",
     )
     # Without the mark, Excel takes UTF-8 for a Windows code page.
     return (b"" if text.isascii() else codecs.BOM_UTF8) + text.encode("utf-8")
+
+
+def _titles(table: Table) -> Iterable[str]:
+    return table.grid.titles if table.grid else table.frame.columns
 
 
 def _rows(table: Table) -> Iterator[Iterable[object]]:

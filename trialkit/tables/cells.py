@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from trialkit.tables.writer import MISSING_WORDS
+from trialkit.tables.words import MISSING_NUMBERS
 
 # The tags are Unicode noncharacters, which are set aside for a program's own use.
 QUOTED = "\ufdd0"  #: stood in quotes in delimited text
@@ -36,7 +36,7 @@ def is_blank(cells: list[str]) -> bool:
 
 def means_missing(text: str) -> bool:
     """Whether text is one of the ways to write a missing number."""
-    return not text or text.casefold() in MISSING_WORDS
+    return text.casefold() in MISSING_NUMBERS
 
 
 def untagged(text: str) -> str:
@@ -51,6 +51,7 @@ class Grid:
     """The table within a file: its named columns of cells, and where they came from."""
 
     names: list[str]
+    titles: list[str]  #: as `names`, but repeated where the file repeats them
     columns: list[str] = attrs.field(repr=False)
     header_row: int
     row_numbers: NDArray[np.int64]

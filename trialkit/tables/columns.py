@@ -1,5 +1,6 @@
 """From columns of cells to a frame of numbers, text, truth values and dates."""
 
+import io
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -10,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import listing, printable, quoted
-from trialkit.errors import DataError, warn
+from trialkit.errors import warn
 from trialkit.tables.cells import DATE, NUMBER, QUOTED, SEPARATOR, Grid, means_missing, shown
 from trialkit.tables.numerals import OTHER_MARK, is_code, parse_numeral
 from trialkit.tables.options import Options
-from trialkit.tables.writer import unguard
+from trialkit.tables.words import NOT_AVAILABLE, UNDECIDED, truth_value
+from trialkit.tables.writer import is_respelled, unguard
 
 _BARE_CELL = re.compile(rf"(?:^|\0)[^\0{QUOTED}]")
 _NEEDLESS_QUOTES = re.compile(rf'{QUOTED}[^",;|\t\r\n\0]++(?![^\0])')
@@ -28,10 +30,19 @@ _PLAIN = {
 _PROOF = re.compile(r"[.,](?:(?![0-9]{3}\0)|(?<=[0-9]{4}.)|(?<=[\0-]0.))")
 _NATIVE = re.compile(rf"(?:(?:{NUMBER}[^\0]++)?+\0)*+")
 _SPREADSHEET_ERROR = re.compile(
-    r"(#(?:DIV/0!|REF!|VALUE!|NAME\?|NUM!|NULL!|SPILL!|CALC!|FORMULA NOT CALCULATED))\0"
+    r"(#(?!NULL!)(?:DIV/0!|[A-ZÀ-Ý¡¿]{3,10}[!?]|FORMULA NOT CALCULATED))\0"  # in any language
 )
+_QUOTED_CELL = re.compile(rf"{QUOTED}([^\0]*+)")
+_TEXT_FORMULA = re.compile(r'="([^"]*)"')  # how exports keep Excel from dropping zeros
+_DIGITS = re.compile(r"(?:[0-9]++\0)++")
+_LEADING_ZERO = re.compile(r"\x000[0-9]")
+_TENTH = re.compile(r"\0([0-9]++\.[1-9])0(?=\0)")
+_NOT_NUMBERED = re.compile(r"\.(?:0|[0-9]{3})")
+_WHOLE_HUNDREDS = re.compile(r"(?:^|\0)[1-9][0-9]{2}(?![^\0])")
+_MARKED_HUNDREDS = re.compile(r"[0-9]{3}[.,]")
+# Below this length, starting pandas' parser costs more than it saves.
+_LONG_COLUMN = 20_000
 _FEW_ROWS = 10
-_TRUTH = {"true": True, "false": False}
 
 
 @attrs.frozen
@@ -74,18 +85,17 @@ def typed_frame(
             # A lone mark in a long column may be a slip, which should not settle other columns.
             if column.count(mark) > 1 or len(grid.row_numbers) < _FEW_ROWS:
                 marks_in_use.add(mark)
+    left_open = []
     for name, column, cell in undecided:
         mark = _mark_from_elsewhere(cell, marks_in_use, delimiter)
-        if mark is None:
-            row = grid.row_numbers[column.split(SEPARATOR).index(cell)]
-            raise DataError(
-                f"In column {quoted(name)} of {source}, {quoted(shown(cell))} (row {row}) could be "
-                f"{_both_readings(shown(cell))}, and the file does not show which. Give the "
-                f'decimal mark with decimal="." or decimal=",", or pass '
-                f'text=["{printable(name)}"].'
-            )
-        values[name], _ = _convert(column, style, mark, as_text=False)
+        if mark and not _thousands_fit_better(column, cell, mark, delimiter):
+            values[name], _ = _convert(column, style, mark, as_text=False)
+        else:
+            values[name] = _marked_undecided(column, style)
+            left_open.append((name, cell, grid.row_numbers[column.split(SEPARATOR).index(cell)]))
+    _warn_of_undecided(left_open, source)
     _warn_of_errors(grid, source)
+    _warn_of_merged_codes(grid, values, source)
     if len(proofs) > 1:
         warn(
             f"In {source}, {listing(proofs[','], most=3)} was read with decimal commas and "
@@ -93,6 +103,43 @@ def typed_frame(
             'numbers, pass decimal="." or decimal=",".'
         )
     return pd.DataFrame(values).set_axis(pd.Index(grid.row_numbers))
+
+
+def _marked_undecided(column: str, style: _Style) -> Any:
+    """Text that `frames` refuses to use. The column may be one that nobody needs."""
+    cells = column.split(SEPARATOR)
+    texts = _texts(list(set(cells)), style)
+    for cell, text in texts.items():
+        numeral = parse_numeral(shown(cell))
+        if numeral and numeral.ambiguous and not cell.startswith(NUMBER):
+            texts[cell] = f"{text}{UNDECIDED}"
+    return text_array([texts[cell] for cell in cells])
+
+
+def _warn_of_undecided(left_open: list[tuple[str, str, int]], source: object) -> None:
+    if left_open:
+        names = [name for name, _, _ in left_open]
+        name, cell, row = left_open[0]
+        warn(
+            f"In column {quoted(name)} of {source}, {quoted(shown(cell))} (row {row}) could be "
+            f"{_both_readings(shown(cell))}, and the file does not show which. To use "
+            f'{listing(names, most=5)}, give the decimal mark with decimal="." or decimal=",", '
+            f'or pass text=["{printable(name)}"].'
+        )
+
+
+def _warn_of_merged_codes(grid: Grid, values: dict[str, Any], source: object) -> None:
+    """Sites or patients numbered 1.1 to 1.10 look like measurements, but two would become one."""
+    for name, column in zip(grid.names, grid.columns, strict=True):
+        if values[name].dtype.kind != "f" or _NOT_NUMBERED.search(column):
+            continue
+        padded = SEPARATOR + column.replace(QUOTED, "") + SEPARATOR
+        tenths = _TENTH.findall(padded)
+        if twins := set(tenths).intersection(padded.split(SEPARATOR) if tenths else ()):
+            warn(
+                f"In column {quoted(name)} of {source}, {min(twins)} and {min(twins)}0 were read "
+                f'as one number. If they are different codes, pass text=["{printable(name)}"].'
+            )
 
 
 def _warn_of_errors(grid: Grid, source: object) -> None:
@@ -118,6 +165,16 @@ def _mark_from_elsewhere(cell: str, proven: set[str], delimiter: str | None) -> 
     return next(iter(proven)) if len(proven) == 1 else None
 
 
+def _thousands_fit_better(column: str, cell: str, mark: str, delimiter: str | None) -> bool:
+    """1.234 beside 950 is no decimal just because some other column holds a version 2.1."""
+    return (
+        delimiter != ","
+        and mark in cell
+        and not _MARKED_HUNDREDS.search(column)
+        and bool(_WHOLE_HUNDREDS.search(column.replace(QUOTED, "")))
+    )
+
+
 def _both_readings(text: str) -> str:
     return f"{re.sub('[.,]', '', text)} or {text.replace(',', '.')}"
 
@@ -138,9 +195,12 @@ def _convert(
     column: str, style: _Style, decimal: str | None, *, as_text: bool
 ) -> tuple[Any, str | None]:
     """A column's values, and the decimal mark that its own cells prove."""
+    as_text = as_text or _are_quoted_codes(column, style)
     if not as_text and (plain := _plain_numbers(column, style, decimal)):
         return plain
     cells = column.split(SEPARATOR)
+    if _are_padded_digits(column):
+        return text_array(cells), None
     counts = Counter(cells)
     texts = _texts(list(counts), style)
     proven = None
@@ -150,8 +210,8 @@ def _convert(
         if present and all(cell.startswith(DATE) for cell in present):
             dates = {cell: shown(cell) for cell in present}
             return np.array([dates.get(cell, "NaT") for cell in cells], "datetime64[us]"), None
-        if present and all(shown(cell).casefold() in _TRUTH for cell in present):
-            truths = [_TRUTH.get(shown(cell).casefold()) for cell in cells]
+        if present and all(truth_value(shown(cell)) is not None for cell in present):
+            truths = [truth_value(shown(cell)) for cell in cells]
             return pd.array(truths, dtype="boolean") if None in truths else np.array(truths), None
         spellings, proven = _spell_numbers({cell: counts[cell] for cell in present}, style, decimal)
         if not any(texts.values()) or _all_numbers(present, spellings):
@@ -159,6 +219,21 @@ def _convert(
             return number_array(np.array([numbers[cell] for cell in cells])), proven
         values = texts | spellings
     return text_array([values[cell] for cell in cells]), proven
+
+
+def _are_quoted_codes(column: str, style: _Style) -> bool:
+    """Whether quotes single out codes such as "1.10", as `csv_cell` writes them.
+
+    Some programs quote all the numbers of a column, and those are still numbers.
+    """
+    if not (style.quotes_mark_text and style.delimiter == "," and QUOTED in column):
+        return False
+    return all(is_respelled(found[1]) for found in _QUOTED_CELL.finditer(column))
+
+
+def _are_padded_digits(column: str) -> bool:
+    """A short cut for IDs such as 007, of which a long file has many different ones."""
+    return bool(_DIGITS.fullmatch(column + SEPARATOR) and _LEADING_ZERO.search(SEPARATOR + column))
 
 
 def _plain_numbers(
@@ -178,14 +253,24 @@ def _plain_numbers(
         if not _PROOF.search(padded):
             return None
         proven = mark
-    cells = column.replace(",", ".").replace("NA", "").split(SEPARATOR)
-    values = np.fromiter(map(float, [cell or "nan" for cell in cells]), float, len(cells))
-    return number_array(values), proven
+    return number_array(_floats(column.replace(",", ".").replace("NA", ""))), proven
+
+
+def _floats(column: str) -> Any:
+    """The values of cells that are blank or spelled as Python spells numbers."""
+    if len(column) >= _LONG_COLUMN and "e" not in column and "E" not in column:
+        lines = f"x\n{column}\n".replace(SEPARATOR, "\n").encode()
+        # Up to 15 digits, pandas' quick parser rounds exactly as Python does.
+        if np.diff(np.flatnonzero(np.frombuffer(lines, np.uint8) == ord("\n"))).max() <= 16:
+            frame = pd.read_csv(io.BytesIO(lines), dtype=float, skip_blank_lines=False)
+            return frame["x"].to_numpy()
+    cells = column.split(SEPARATOR)
+    return np.fromiter(map(float, [cell or "nan" for cell in cells]), float, len(cells))
 
 
 def _texts(cells: list[str], style: _Style) -> dict[str, str | None]:
     """Each distinct cell as text, or None where it is missing even as text."""
-    texts = {cell: None if cell == "#N/A" else shown(cell) or None for cell in cells}
+    texts = {cell: None if cell in NOT_AVAILABLE else shown(cell) or None for cell in cells}
     if style.delimiter is None:
         return texts
     # Where all text is in quotes, a bare NA is a gap.
@@ -193,7 +278,14 @@ def _texts(cells: list[str], style: _Style) -> dict[str, str | None]:
         cell.startswith(QUOTED) for cell, text in texts.items() if text and cell != "NA"
     ):
         texts["NA"] = None
-    return {cell: text and unguard(text) for cell, text in texts.items()}
+    return {cell: _unwrapped(text) if text else None for cell, text in texts.items()}
+
+
+def _unwrapped(text: str) -> str | None:
+    """Text without what was put around it for a spreadsheet's sake."""
+    if text[0] == "=" and (formula := _TEXT_FORMULA.fullmatch(text)):
+        return formula[1].strip() or None
+    return unguard(text)
 
 
 def _is_gap(cell: str, text: str | None, style: _Style) -> bool:

@@ -26,6 +26,8 @@ _LINE_END = re.compile(r"\r\n|\r|\n")
 _BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")
 # Where Windows-1252 has these signs, other code pages have letters or parts of them.
 _SIGN_IN_WORD = re.compile(r"[A-Za-z][\xa1-\xac\xaf\xb3\xb6\xb8\xb9\xbc-\xbf]+[a-z]|ƒ")
+# Latin and Greek letters, punctuation and symbols.
+_USUAL_ALONE = re.compile("[\x80-\u024f\u0370-\u03ff\u1e00-\u2bff\ufe00-\U0001faff]")
 _ASCII_WORD_BREAK = re.compile(r"[\x00-\x2f\x3a-\x40]")
 
 
@@ -42,9 +44,14 @@ def check_file(path: Path, most_bytes: int) -> None:
     """Refuse a path that is not an ordinary file of at most `most_bytes`."""
     try:
         status = path.stat()
-    except FileNotFoundError:
-        raise FileError(f"There is no file {path}. Check the name and the folder.") from None
     except (OSError, ValueError) as error:
+        if re.search(r"[\a-\r]", str(path)):  # as "data\new.csv" gives in TOML or Python
+            raise FileError(
+                f"The name {quoted(str(path))} holds a control character. "
+                "Write paths with / in place of \\."
+            ) from None
+        if isinstance(error, FileNotFoundError):
+            raise FileError(f"There is no file {path}. Check the name and the folder.") from None
         raise _unreadable(path, error) from error
     if not stat.S_ISREG(status.st_mode):
         kind = "a folder" if stat.S_ISDIR(status.st_mode) else "not an ordinary file"
@@ -160,10 +167,11 @@ def _decode_western(data: bytes, source: object, line: int, remedy: str) -> Deco
 def _is_utf8(run: str) -> bool:
     """Whether part of the file is UTF-8 after all, which would spell one label in two ways."""
     try:
-        run.encode(_WESTERN).decode("utf-8")
+        text = run.encode(_WESTERN).decode("utf-8")
     except UnicodeError:
         return False
-    return True
+    # A last letter and its quotation mark, as in „groß“, spell some rare character by chance.
+    return len(text) > 1 or bool(_USUAL_ALONE.match(text))
 
 
 def _looks_western(run: str) -> bool:

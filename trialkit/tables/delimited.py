@@ -2,6 +2,7 @@
 
 import contextlib
 import csv
+import io
 import itertools
 import re
 from collections import Counter
@@ -20,7 +21,8 @@ from trialkit.tables.writer import csv_cell
 
 # In order of preference: commas also occur within numbers and names.
 _DELIMITERS = "\t;|,"
-_LINE = re.compile(r"[^\r\n]++(?:\r\n?|\n)?|\r\n?|\n")
+# Whole lines, a stretch at a time, since a StringIO takes four bytes for each character.
+_LINES = re.compile(r"(?s:.{1,65536})[^\r\n]*+(?:\r\n?|\n)?")
 _DECLARATION = re.compile(r'"?sep=([^\w\r\n"])"?[,;\t]*(?:\r\n?|\n)', re.IGNORECASE)
 _END_OF_FILE = "\x1a"  # as DOS marked it
 _ROWS_SAMPLED = 100
@@ -29,7 +31,8 @@ _CHARACTERS_SAMPLED = 10_000_000
 
 def _lines(text: str) -> Iterator[str]:
     """Unlike `str.splitlines`, this breaks only where a spreadsheet does."""
-    return (found[0] for found in _LINE.finditer(text))
+    stretches = (io.StringIO(found[0], newline="") for found in _LINES.finditer(text))
+    return itertools.chain.from_iterable(stretches)
 
 
 @attrs.frozen
@@ -74,7 +77,8 @@ class Delimited:
             raise FileError(
                 f"Row {number + 1} of {self.path} has a quotation mark that is not closed at the "
                 f"end of its cell, or a cell of over {csv.field_size_limit():,} characters. "
-                'Close the quotes, and write a quotation mark within them as "".'
+                'Close the quotes, and write a quotation mark within them as "". If spaces '
+                'separate the cells, pass delimiter=" ".'
             ) from error
 
     def _check_line_breaks(self, number: int, cells: list[str]) -> None:

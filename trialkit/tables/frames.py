@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from trialkit._labels import counted, label_key, listing, plain, quoted, suggestion
 from trialkit.errors import DataError
+from trialkit.tables import words
 
 #: How files spell a missing number. In a column of labels these are ordinary values.
-MISSING_NUMBERS = frozenset({"", ".", "na", "n/a", "nan", "#n/a", "null"})
+MISSING_NUMBERS = words.MISSING_NUMBERS
 #: Beyond this, sums of squares overflow. Such a value is some program's code for "missing".
 LARGEST_NUMBER = 1e100
 
@@ -80,11 +81,22 @@ class Levels:
 
 def _factorize(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], "pd.Index[Any]"]:
     try:
-        return pd.factorize(column)
+        codes, uniques = pd.factorize(column)
     except TypeError as error:
         raise DataError(
             f"Column {quoted(column.name)} must hold one number or label in each row ({error})."
         ) from error
+    if uniques.dtype.kind == "O":
+        for code, value in enumerate(uniques.tolist()):
+            if isinstance(value, str) and value.endswith(words.UNDECIDED):
+                raise DataError(
+                    f"Column {quoted(column.name)} has "
+                    f"{quoted(value.removesuffix(words.UNDECIDED))} in "
+                    f"{rows_at(column.index, codes == code)}, whose mark may set off decimals or "
+                    "thousands. Read the file with the option decimal set to '.' or ',', or, if "
+                    "these are codes, with the column in the option text."
+                )
+    return codes, uniques
 
 
 def encode_levels(column: "pd.Series[Any]") -> Levels:

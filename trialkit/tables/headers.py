@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import attrs
 
-from trialkit._labels import listing, quoted
-from trialkit.errors import FileError
+from trialkit._labels import label_key, listing, quoted
+from trialkit.errors import FileError, warn
 from trialkit.tables.cells import Row, means_missing, shown
 from trialkit.tables.numerals import parse_numeral
 
@@ -14,6 +14,8 @@ from trialkit.tables.numerals import parse_numeral
 ROWS_SEARCHED = 60
 # So many columns are enough to tell names from values.
 _COLUMNS_SEARCHED = 200
+# A column of labels that occur this often on average is taken to hold a factor.
+_USES_OF_A_LEVEL = 4
 
 
 @attrs.frozen
@@ -88,13 +90,21 @@ def _heads(rows: Sequence[_Outline], at: int) -> bool:
 
 
 def _is_second_header(row: _Outline, below: Sequence[_Outline]) -> bool:
-    """Whether a row has no number, and words above numbers that are not stray values like <5."""
+    """Whether a row has no number, and words that fit neither the numbers nor the levels below."""
     if row.numeric or len(below) < 2:
         return False
+    old_levels = new_levels = 0
+    for at in row.filled.keys() - _numeric_columns(below):
+        word = label_key(row.filled[at])
+        uses = Counter(label_key(other.filled[at]) for other in below if at in other.filled)
+        old_levels += word in uses and any(map(str.isalpha, word)) and not means_missing(word)
+        new_levels += word not in uses and 0 < _USES_OF_A_LEVEL * len(uses) <= uses.total()
+    if old_levels > new_levels:
+        return False  # a patient's arm or site
     seen = {text for other in below for text in other.filled.values()}
     words = [word for word in _words_over_numbers(row, below) - seen if word[0] not in "<>≤≥#"]
     lacks_id = 0 not in row.filled and all(0 in other.filled for other in below)
-    return len(words) + lacks_id > 1
+    return len(words) + lacks_id + new_levels > 1
 
 
 def _two_headers(first: _Outline, second: _Outline, source: object) -> FileError:
@@ -110,6 +120,19 @@ def _two_headers(first: _Outline, second: _Outline, source: object) -> FileError
 def column_name(text: str, position: int) -> str:
     """A header on one line and without padding. A column that has none is named by its place."""
     return " ".join(text.split()) or f"unnamed_{position + 1}"
+
+
+def distinct_names(names: Sequence[str], positions: Sequence[int], source: object) -> list[str]:
+    """Columns that share a name each gain their place, so that none is used for another."""
+    uses = Counter(names)
+    distinct = [
+        name if uses[name] == 1 else f"{name} (column {position + 1})"
+        for name, position in zip(names, positions, strict=True)
+    ]
+    check_names(distinct, positions, source)
+    if renamed := [new for new, old in zip(distinct, names, strict=True) if new != old]:
+        warn(f"In {source}, columns that share a name are now {listing(renamed, most=4)}.")
+    return distinct
 
 
 def check_names(names: Sequence[str], positions: Sequence[int], source: object) -> None:

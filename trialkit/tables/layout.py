@@ -41,9 +41,13 @@ class _Body:
             earlier = len(self.numbers) - len(batch)
             for _ in range(len(pieces), max(map(len, batch))):
                 pieces.append([SEPARATOR * (earlier - 1)] if earlier else [])
-            turned = itertools.zip_longest(*batch, fillvalue="")
-            for parts in pieces:
-                parts.append(SEPARATOR.join(next(turned, ("",) * len(batch))))
+            cells: list[str] = []
+            for row in batch:
+                cells += row
+                if len(row) < len(pieces):
+                    cells += [""] * (len(pieces) - len(row))
+            for at, parts in enumerate(pieces):
+                parts.append(SEPARATOR.join(cells[at :: len(pieces)]))
         self.columns = [SEPARATOR.join(parts) for parts in pieces]
 
     def _batches(
@@ -94,9 +98,14 @@ def find_table(
         titles = list(map(unguard, titles))
     titles += [""] * (len(body.columns) - len(titles))
     kept = [at for at, title in enumerate(titles) if title or _FILLED.search(body.columns[at])]
-    names = [headers.column_name(titles[at], at) for at in kept]
-    headers.check_names(names, kept, source)
-    return Grid(names, [body.columns[at] for at in kept], header_number, np.array(body.numbers))
+    given = [headers.column_name(titles[at], at) for at in kept]
+    return Grid(
+        headers.distinct_names(given, kept, source),
+        given,
+        [body.columns[at] for at in kept],
+        header_number,
+        np.array(body.numbers),
+    )
 
 
 def _split_at_header(
@@ -185,6 +194,12 @@ def _check_lengths(body: _Body, titles: list[str], delimiter: str, source: objec
     alike = (lengths == usual).all() or not (lengths == len(titles)).any()
     expected = usual if alike and usual >= named and not overflows else len(titles)
     odd = np.flatnonzero(lengths != expected)
+    if odd.size == len(lengths) and (lengths == len(titles) + 1).all():
+        raise FileError(
+            f"Row {body.numbers[0]} of {source}, like every other, has {len(titles) + 1:,} cells "
+            f"where {len(titles):,} are named. Add the missing name to the header. From R, "
+            "write the file with row.names = FALSE."
+        )
     if odd.size:
         others = f" (and {counted(odd.size - 1, 'other row')})" if odd.size > 1 else ""
         raise FileError(

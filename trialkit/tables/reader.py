@@ -81,8 +81,8 @@ def read_table(
     """Read a table from CSV, TSV, Excel, Parquet, SAS, Stata or SPSS, as it was saved.
 
     The format, the encoding, the delimiter, the decimal mark and the header are found from the
-    file. Where it leaves one of them open, the error names the option that settles it. An option
-    that does not apply to the file's format is refused.
+    file. Where it leaves one of them open, an error or a warning names the option that settles
+    it. An option that does not apply to the file's format is refused.
 
     Parameters
     ----------
@@ -109,6 +109,7 @@ def read_table(
         One row per row of data, with a default index. Columns of numbers are numeric, unless that
         would lose a leading zero or a digit. A column with a stray value such as "<5" is text, in
         which the numbers are spelled as Python does; using it as numbers reports the stray.
+        So is a column whose decimal mark the file leaves open, which cannot be used at all.
 
     Examples
     --------

@@ -8,8 +8,9 @@ import stat
 from collections.abc import Iterable
 from pathlib import Path
 
-from trialkit._labels import plain
+from trialkit._labels import label_text, plain
 from trialkit.errors import FileError
+from trialkit.tables.words import MISSING_NUMBERS
 
 PathLike = str | os.PathLike[str]
 
@@ -17,8 +18,7 @@ PathLike = str | os.PathLike[str]
 _FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[-=+@\uff0d\uff1d\uff0b\uff20])")
 _NEGATIVE_NUMBER = re.compile(r"-(?:0|[1-9][0-9]*)(?:\.[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^\s|\s$')
-#: Text that means a missing number unless it is in quotes.
-MISSING_WORDS = ("na", "n/a", "nan", "#n/a", "null", ".")
+_NUMBER = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 
 
 def guard(text: str) -> str:
@@ -31,6 +31,14 @@ def unguard(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text, 1) else text
 
 
+def is_respelled(text: str) -> bool:
+    """Whether text, such as 1.10 or 1e3, would be spelled otherwise once read as a number."""
+    digits = text.removeprefix("-")
+    if digits.isdigit() or not _NUMBER.fullmatch(digits):
+        return False
+    return label_text(float(text)) != text
+
+
 def csv_cell(value: object, *, delimiter: str = ",", guard_formulas: bool = True) -> str:
     """One value as a cell of delimited text. None and NaN are blank."""
     value = plain(value)
@@ -39,7 +47,9 @@ def csv_cell(value: object, *, delimiter: str = ",", guard_formulas: bool = True
     text = str(value)
     if guard_formulas and not isinstance(value, int | float):
         text = guard(text)
-    if delimiter in text or _NEEDS_QUOTES.search(text) or text.casefold() in MISSING_WORDS:
+    # Quotes tell `read_table` that this is text, and not a gap or a number.
+    misleads = isinstance(value, str) and (text.casefold() in MISSING_NUMBERS or is_respelled(text))
+    if delimiter in text or _NEEDS_QUOTES.search(text) or (text and misleads):
         return '"' + text.replace('"', '""') + '"'
     return text
 
