@@ -46,6 +46,7 @@ def test_a_spec_saved_by_notepad_reads_the_same(tmp_path, encoding, line_end):
         ('design = "simple"', "design", "must be a section"),
         ("[design]\nname = simple", "design", "line 2.*name = simple.*straight quotes"),
         ("[design]\nname = “simple”", "design", "straight quotes"),
+        ('[design]\nname =\u00a0"simple"', "design", "no-break space"),
         ("[design]\np = 1", "design", "needs the key 'name'"),
         ('[design]\nname = "efron"\np = "high"', "design", r"In \[design\] of .*p must be"),
         ('[analysis]\noutcome = "y"', "analysis", "Add 'treatment'"),

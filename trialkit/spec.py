@@ -106,7 +106,9 @@ def _syntax_error(path: Path, text: str, error: tomllib.TOMLDecodeError) -> Spec
     lines = text.split("\n")
     line = lines[int(found[1]) - 1].strip() if found else text.strip().split("\n")[-1]
     remedy = 'Put text in straight quotes, as in name = "simple", and give each key once.'
-    if "\\" in line:
+    if "\u00a0" in line:
+        remedy = "It holds a no-break space, as pasted text often does. Type the line again."
+    elif "\\" in line:
         remedy = "Write paths with / in place of \\."
     return SpecificationError(f"{path} is not valid TOML: {error}, in {quoted(line)}. {remedy}")
 

@@ -115,7 +115,7 @@ def test_an_analysis_changed_by_flags_is_never_reported_as_primary(data, cli):
 
 def test_a_ledger_supplies_arms_and_strata_and_reports_strangers(data, cli, as_json):
     design = tk.Minimization(factors=["site"], arms=[0, 1])
-    data = data[:40].assign(patient_id=[f"{at:03}" for at in range(40)])
+    data = data[:40].assign(patient_id=[f"1.{at}" for at in range(40)])
     with tk.Ledger.create("trial.db", design, levels={"site": [0, 1, 2]}, blinded=True) as ledger:
         for row in data[1:].itertuples():
             ledger.enroll(row.patient_id, {"site": row.site})
@@ -124,12 +124,14 @@ def test_a_ledger_supplies_arms_and_strata_and_reports_strangers(data, cli, as_j
     command = "analyze outcomes.csv --ledger trial.db --outcome y --randomization-test 99"
     assert "blinded" in cli(*command.split()).err
 
+    assert "--id-column" in cli(*command.split(), "--id-column", "pid").err
+
     found, enrolled = as_json(f"{command} --reason final"), data[1:].assign(arm=arms)
     plain = analysis(covariates=[])
     assert found["contrasts"][0]["se"] == pytest.approx(plain.fit(enrolled).se)
     test = tk.randomization_test(design, plain, enrolled, replications=99, seed=0)
     assert found["randomization_test"]["p_value"] == test.p_value
-    assert "'000'" in found["warnings"][0]
+    assert "'1.0'" in found["warnings"][0]
 
 
 @pytest.mark.parametrize(

@@ -146,15 +146,19 @@ def test_a_level_cannot_steer_the_terminal(randomize):
 
 
 def test_only_a_column_that_is_used_must_be_unambiguous(randomize):
-    Path("in.csv").write_text("site;cost;done;done\nA;1.234;1;0\n")
+    Path("in.csv").write_text("site;cost;Complete?;Complete?\nA;1.234;1;0\n")
     assert randomize().code == 0
-    assert Path("out.csv").read_text().startswith("site;cost;done;done;arm\nA;1.234;1;0;")
+    assert Path("out.csv").read_text().startswith("site;cost;Complete?;Complete?;arm\nA;1.234;1;0;")
     Path("trial.toml").write_text('[design]\nname = "atkinson"\ncovariates = ["cost"]\n')
     assert "Error: Column 'cost' has '1.234' in row 2" in randomize("--overwrite").err
-    assert "already has a column 'done'" in randomize("--overwrite", "--column", "done").err
+    assert (
+        "already has a column 'Complete?'" in randomize("--overwrite", "--column", "Complete?").err
+    )
 
 
 def test_a_workbook_s_repeated_names_are_written_back(randomize):
-    pd.DataFrame([["A", 1, 0]], columns=["site", "done", "done"]).to_excel("in.xlsx", index=False)
+    pd.DataFrame([["A", 1, 0]], columns=["site", "Complete?", "Complete?"]).to_excel(
+        "in.xlsx", index=False
+    )
     randomize(patients="in.xlsx")
-    assert Path("out.csv").read_text().startswith("site,done,done,arm\nA,1,0,")
+    assert Path("out.csv").read_text().startswith("site,Complete?,Complete?,arm\nA,1,0,")

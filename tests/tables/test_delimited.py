@@ -123,9 +123,10 @@ def test_a_file_that_could_be_misread_is_refused(read, text, cause):
         read(text)
 
 
-def test_columns_of_one_name_are_kept_apart(read):
-    with pytest.warns(tk.TrialkitWarning, match="share a name"):
-        found = read("id,Complete?,y,Complete? \n1,2,3,4\n")
+def test_only_redcaps_status_column_may_repeat(read):
+    with pytest.raises(FileError, match="columns 2 and 3 are both named 'y'"):
+        read("id,y,y\n1,2,3\n")
+    found = read("id,Complete?,y,Complete? \n1,2,3,4\n")
     assert found == {"id": [1], "Complete? (column 2)": [2], "y": [3], "Complete? (column 4)": [4]}
 
 

@@ -110,3 +110,8 @@ def test_ids_that_look_like_numbers_are_read_back_as_they_were(tmp_path, ids):
         writer.csv_text(["id", "y"], zip(ids, [1.0, 2.5], strict=True))
     )
     assert tk.read_table(tmp_path / "out.csv").to_dict("list") == {"id": ids, "y": [1, 2.5]}
+
+
+def test_only_text_beyond_ascii_is_marked_for_excel():
+    assert writer.for_spreadsheets("Bern") == b"Bern"
+    assert writer.for_spreadsheets("Zürich") == b"\xef\xbb\xbfZ\xc3\xbcrich"

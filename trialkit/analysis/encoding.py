@@ -114,7 +114,8 @@ def _events(column: "pd.Series[Any]", role: str, event_value: Any, notes: Notes)
         raise DataError(
             f"{where} should hold numbers, or just two labels, but has {listing(labels, most=5)}; "
             f"the rarest is in {frames.rows_at(column.index, levels.codes == rarest)}. "
-            "Recode it, and leave missing values blank."
+            "Recode it, and leave missing values blank. If these are value labels from SAS, Stata "
+            "or SPSS, read the column with the option codes."
         )
     if event_value is None:
         answers = [_answer(label) for label in labels]

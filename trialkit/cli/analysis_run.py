@@ -15,7 +15,7 @@ import pandas as pd
 
 from trialkit._extras import require
 from trialkit._fields import check_keys, check_whole
-from trialkit._labels import label_key
+from trialkit._labels import label_key, quoted
 from trialkit.analysis.kinds import AnyAnalysis, analysis_from_dict
 from trialkit.analysis.result import Result, as_json_value
 from trialkit.cli import reading
@@ -24,9 +24,10 @@ from trialkit.cli.console import show, show_json, tell
 from trialkit.designs.protocol import Design
 from trialkit.enrollment.ledger import Ledger
 from trialkit.enrollment.levels import apply_levels
-from trialkit.errors import SpecificationError, TrialkitError, TrialkitWarning
+from trialkit.errors import DataError, SpecificationError, TrialkitError, TrialkitWarning
 from trialkit.rerandomization import RandomizationTest, randomization_test
 from trialkit.spec import Spec, read_spec, vary
+from trialkit.tables.frames import PATIENT_IDS
 from trialkit.tables.writer import check_writable, write_atomically
 
 _CHANGED = "as changed on the command line"
@@ -133,13 +134,24 @@ class Request:
         return analyses, ""
 
     def _table(self) -> pd.DataFrame:
-        frame = reading.load(self.data, **self.reading)
         if not self.ledger:
+            frame = reading.load(self.data, **self.reading)
             return apply_levels(self.spec, frame) if "levels" in self.spec.sections else frame
+        # As numbers, the IDs 1.1 and 1.10 would be one patient.
+        ids = self.joining.get("id_column", "patient_id")
+        options: dict[str, Any] = self.reading | {"text": [*self.reading.get("text", ()), ids]}
+        try:
+            frame = reading.load(self.data, **options)
+        except TrialkitError as error:
+            if f"--text names {quoted(ids)}" not in str(error):
+                raise
+            raise DataError(
+                f"{self.data} has no column {quoted(ids)}. Name its patient IDs with --id-column."
+            ) from error
         with Ledger.open(self.ledger) as ledger:
             joined = ledger.join(frame, **self.joining)
         # Messages then name a patient, not a place in the order of enrollment.
-        return joined.set_axis(pd.Index(joined["patient_id"].tolist()))
+        return joined.set_axis(pd.Index(joined["patient_id"].tolist(), name=PATIENT_IDS))
 
     def _check(self, analyses: dict[str, AnyAnalysis]) -> None:
         if self.joining and not self.ledger:

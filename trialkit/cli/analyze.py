@@ -40,7 +40,7 @@ def analyze(
     control: Annotated[_Text, _flag("ARM", "The control arm. Needed unless arms are 0/1.")] = None,
     strata: Annotated[_Texts, _flag("COLUMNS", "Stratification factors, as in site,sex.")] = None,
     covariates: Annotated[
-        _Texts, _flag("COLUMNS", "Baseline columns or patterns, as in 'age,lab_*'.")
+        _Texts, _flag("COLUMNS", 'Baseline columns or patterns, as in "age,lab_*".')
     ] = None,
     categorical: Annotated[
         _Texts, _flag("COLUMNS", "Covariates whose numbers are codes for categories.")
@@ -133,7 +133,7 @@ def analyze(
     \b
     Examples:
       trialkit analyze data.csv --outcome y --treatment arm --control placebo \\
-          --strata site,sex --covariates 'age,lab_*' --adjust lasso
+          --strata site,sex --covariates "age,lab_*" --adjust lasso
       trialkit analyze data.csv --spec trial.toml --report report.html
       trialkit analyze outcomes.csv --ledger trial.db --outcome y --control placebo
     """

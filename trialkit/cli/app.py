@@ -47,9 +47,10 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line. Always ends in SystemExit."""
     for stream in (sys.stdout, sys.stderr):
-        # A Windows code page cannot show every label.
+        # A Windows code page cannot hold every label, so files and pipes get UTF-8.
         if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", TrialkitWarning)
         warnings.showwarning = _show_warning

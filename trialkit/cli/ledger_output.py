@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from trialkit._labels import label_text, printable
 from trialkit.cli.console import show, show_json, tell
 from trialkit.errors import SpecificationError
-from trialkit.tables.writer import check_writable, write_atomically
+from trialkit.tables.writer import check_writable, for_spreadsheets, write_atomically
 
 if TYPE_CHECKING:
     from trialkit.enrollment.records import Allocation
@@ -86,7 +86,7 @@ def output_format(
 def deliver(text: str, output: Path | None, overwrite: bool) -> None:
     """Write a private file, or else print."""
     if output:
-        write_atomically(output, text, overwrite=overwrite, private=True)
+        write_atomically(output, for_spreadsheets(text), overwrite=overwrite, private=True)
         tell(f"Wrote {output}.")
     elif sys.stdout.isatty():
         show(text.removesuffix("\n"))

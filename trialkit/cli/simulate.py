@@ -14,7 +14,7 @@ from trialkit.cli.console import show, show_json, tell
 from trialkit.cli.ledger_options import Overwrite
 from trialkit.cli.style import Format, Style
 from trialkit.errors import SpecificationError
-from trialkit.tables.writer import check_writable, csv_text, write_atomically
+from trialkit.tables.writer import check_writable, csv_text, for_spreadsheets, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +73,7 @@ def _run(name: str, flags: dict[str, Any], draws_curves: bool) -> "Simulation | 
 
 def _write_table(path: Path, table: "pd.DataFrame", overwrite: bool) -> None:
     rows = table.astype(object).where(table.notna(), None).itertuples(index=False)
-    write_atomically(path, csv_text(table.columns, rows), overwrite=overwrite)
+    write_atomically(path, for_spreadsheets(csv_text(table.columns, rows)), overwrite=overwrite)
     tell(f"Wrote {path}")
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import attrs
 
 from trialkit._fields import check_keys, refuse
+from trialkit._registry import build
 from trialkit.analysis.kinds import AnyAnalysis, without_adjustment
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
@@ -14,7 +15,8 @@ from trialkit.simulation.paper import paper_population
 from trialkit.simulation.population import Population
 from trialkit.simulation.resampling import population_from_trial
 from trialkit.spec import Spec
-from trialkit.tables.reader import read_table
+from trialkit.tables.options import Options
+from trialkit.tables.reader import open_table
 
 _SETTINGS = ("sizes", "power", "replications", "seed", "variances", "empty_cells")
 _PARTS = ("populations", "designs", "analyses")
@@ -42,8 +44,10 @@ def _population(spec: Spec, name: str) -> Population:
         reading = options.get("read", {})
         if not isinstance(reading, dict):
             raise refuse("read", 'a table such as { sheet = "Data" }', reading)
-        check_keys(reading, read_table.__kwdefaults__ or (), where="read")
-        data = apply_levels(spec, read_table(spec.path.parent / options["data"], **reading))
+        pilot = open_table(
+            spec.path.parent / options["data"], build(Options, reading, where="read")
+        )
+        data = apply_levels(spec, pilot.frame)
     analysis: Any = spec.analysis
     with spec.section("simulation", "populations", name):
         return population_from_trial(data, analysis, effect=options.get("effect"))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from trialkit._fields import is_number, refuse
-from trialkit._labels import quoted
+from trialkit._labels import counted, quoted
 from trialkit.analysis.encoding import prepare
 from trialkit.analysis.means import Analysis, is_binary
 from trialkit.analysis.trial import Encoded, Floats, Notes
@@ -103,8 +103,8 @@ def population_from_trial(
     for label, size in zip(encoded.arm_labels, encoded.sizes().sum(axis=0), strict=True):
         if size < _SMALLEST_ARM:
             raise DataError(
-                f"Arm {quoted(label)} has {size} patients, and a model needs {_SMALLEST_ARM}. "
-                "Remove that arm from the data."
+                f"Arm {quoted(label)} has {counted(int(size), 'patient')}, and a model needs "
+                f"{_SMALLEST_ARM}. Remove that arm from the data."
             )
     arms = range(len(encoded.arm_labels))
     fits = [_smooth_means(basis, encoded.outcome, encoded.arm == arm) for arm in arms]

@@ -1,6 +1,5 @@
 """A user's table written back with one more column."""
 
-import codecs
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from trialkit._labels import label_key, label_text, quoted
 from trialkit.errors import DataError, FileError, SpecificationError
 from trialkit.tables.cells import TAGS
 from trialkit.tables.reader import BINARY_FORMATS, Table
-from trialkit.tables.writer import csv_text
+from trialkit.tables.writer import csv_text, for_spreadsheets
 
 
 def check_text_output(path: Path) -> None:
@@ -48,8 +47,7 @@ def with_column(table: Table, name: str, values: Iterable[object], *, output: Pa
         ([*row, value] for row, value in zip(_rows(table), values, strict=True)),
         delimiter="\t" if output.suffix.lower() == ".tsv" else ",",
     )
-    # Without the mark, Excel takes UTF-8 for a Windows code page.
-    return (b"" if text.isascii() else codecs.BOM_UTF8) + text.encode("utf-8")
+    return for_spreadsheets(text)
 
 
 def _titles(table: Table) -> Iterable[str]:

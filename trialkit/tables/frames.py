@@ -16,6 +16,8 @@ from trialkit.tables import words
 MISSING_NUMBERS = words.MISSING_NUMBERS
 #: Beyond this, sums of squares overflow. Such a value is some program's code for "missing".
 LARGEST_NUMBER = 1e100
+#: The name of an index that holds IDs, for messages to say so.
+PATIENT_IDS = "patient ID"
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -67,7 +69,9 @@ def find_column(frame: pd.DataFrame, name: Hashable, *, role: str) -> "pd.Series
 def rows_at(index: "pd.Index[Any]", where: NDArray[np.bool_]) -> str:
     """The rows at which `where` holds, by their index labels: "rows 3, 8"."""
     labels = index[where]
-    return f"{'row' if len(labels) == 1 else 'rows'} {listing(labels, most=5)}"
+    rows = "row" if len(labels) == 1 else "rows"
+    named = f"the {rows} of patient" if index.name == PATIENT_IDS else rows
+    return f"{named} {listing(labels, most=5)}"
 
 
 @attrs.frozen

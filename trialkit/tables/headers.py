@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import attrs
 
 from trialkit._labels import label_key, listing, quoted
-from trialkit.errors import FileError, warn
+from trialkit.errors import FileError
 from trialkit.tables.cells import Row, means_missing, shown
 from trialkit.tables.numerals import parse_numeral
 
@@ -117,21 +117,22 @@ def _two_headers(first: _Outline, second: _Outline, source: object) -> FileError
     )
 
 
+_REDCAP_STATUS = "Complete?"
+
+
 def column_name(text: str, position: int) -> str:
     """A header on one line and without padding. A column that has none is named by its place."""
     return " ".join(text.split()) or f"unnamed_{position + 1}"
 
 
 def distinct_names(names: Sequence[str], positions: Sequence[int], source: object) -> list[str]:
-    """Columns that share a name each gain their place, so that none is used for another."""
-    uses = Counter(names)
+    """Refuse a repeated name, but for the one that REDCap puts after every form."""
+    repeats = names.count(_REDCAP_STATUS) > 1
     distinct = [
-        name if uses[name] == 1 else f"{name} (column {position + 1})"
+        f"{name} (column {position + 1})" if repeats and name == _REDCAP_STATUS else name
         for name, position in zip(names, positions, strict=True)
     ]
     check_names(distinct, positions, source)
-    if renamed := [new for new, old in zip(distinct, names, strict=True) if new != old]:
-        warn(f"In {source}, columns that share a name are now {listing(renamed, most=4)}.")
     return distinct
 
 

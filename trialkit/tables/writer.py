@@ -88,6 +88,11 @@ def csv_text(
     return line(header) + "".join(map(line, rows))
 
 
+def for_spreadsheets(text: str) -> bytes:
+    """UTF-8, marked where it must be: Excel otherwise takes it for a Windows code page."""
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")
+
+
 def check_writable(path: PathLike, *, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse an output that `write_atomically` would refuse, before any long work is done."""
     path = Path(path)
