@@ -65,7 +65,8 @@ if __name__ == "__main__":
         scratch = Path(scratch)
         run(sys.executable, "-m", "build", "--outdir", scratch, ROOT, cwd=scratch)
         sources = [next(scratch.glob(pattern)).as_uri() for pattern in ("*.whl", "*.tar.gz")]
-        sources.append(f"git+{ROOT.as_uri()}")
+        # Older versions of pip want a host in the URL.
+        sources.append("git+" + ROOT.as_uri().replace("file://", "file://localhost", 1))
         run(sys.executable, "-m", "venv", "venv", cwd=scratch)
         scripts, errors = scratch / "venv" / "bin", []
         # One environment serves all, as every install without extras comes before any with them.
