@@ -115,10 +115,10 @@ def by_design(name):
     return markdown(lines)
 
 
-def sizes():
+def sizes(name):
     return markdown(
         {"Test": test} | {row.design.capitalize(): f"{row.size:.1%}" for row in rows.itertuples()}
-        for test, rows in results("sizes").groupby("test", sort=False)
+        for test, rows in results(name).groupby("test", sort=False)
     )
 
 

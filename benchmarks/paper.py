@@ -129,9 +129,10 @@ def theoretical_gains(model, share):
     return np.array([common, specific - common]) / -(share * (1 - share))
 
 
-def gains(n=5000):
+def gains(n=5000, models=((1, 2000), (2, 6000))):
+    """Model 2's gains are small beside its noise, so it has more replications."""
     rows = []
-    for model in (1, 2):
+    for model, replications in models:
         for allocation, ratio in RATIOS.items():
             names = ["dim", "lasso", "lasso_by_stratum"]
             study = tk.simulate(
@@ -139,7 +140,7 @@ def gains(n=5000):
                 n,
                 paper_designs(model, ratio)["minimization"],
                 {name: paper_analyses(model, ratio)[name] for name in names},
-                replications=REPLICATIONS,
+                replications=replications,
                 seed=SEED,
                 workers=-1,
             ).replications.eval("squared = n * (estimate - truth) ** 2")

@@ -189,42 +189,49 @@ def p_values(name, replication):
         strata=made.FACTORS,
         covariates=FEW,
     ).fit(observed(partial(made.survival, effect=0), design, 200, replication))
-    replay = partial(
-        tk.randomization_test,
-        design,
-        data=observed(sharp_null, design, 60, replication),
-        replications=39,
-        seed=10**6 + replication,
-    )
     return {
         "joint test of three arms": arms.joint_test.p_value,
         "Holm, any of two comparisons": arms.contrasts["p_holm"].min(),
         "effect by stratum, three arms": arms.heterogeneity.p_value,
         "adjusted log-rank": times.contrasts["logrank_p"].iloc[0],
         "hazard ratio by stratum": times.heterogeneity.p_value,
-        "randomization test, unadjusted": replay(
-            analysis(control="control", sparse_strata="pool")
-        ).p_value,
-        "randomization test, OLS": replay(adjusted).p_value,
     }
 
 
-def sizes():
+def replay_p_values(name, replication, covariates):
+    warnings.simplefilter("ignore", tk.TrialkitWarning)
+    design = made.designs()[name]
+    test = tk.randomization_test(
+        design,
+        analysis(control="control", covariates=covariates, sparse_strata="pool"),
+        observed(sharp_null, design, 60, replication),
+        replications=39,
+        seed=10**6 + replication,
+    )
+    return {"OLS" if covariates else "unadjusted": test.p_value}
+
+
+def rejections(one_trial, trials):
+    """How often each test rejects at 5%, under each design."""
     rows = []
     for name in made.designs():
-        tasks = (joblib.delayed(p_values)(name, replication) for replication in range(1500))
-        rejected = pd.DataFrame(joblib.Parallel(-1)(tasks)) <= 0.05
-        rows += [
-            {
-                "test": test,
-                "design": name,
-                "size": it.mean(),
-                "size_mcse": it.sem(),
-                "replications": len(it),
-            }
-            for test, it in rejected.astype(float).items()
-        ]
+        tasks = (joblib.delayed(one_trial)(name, replication) for replication in range(trials))
+        rejected = (pd.DataFrame(joblib.Parallel(-1)(tasks)) <= 0.05).astype(float)
+        for test, found in rejected.items():
+            figures = {"size": found.mean(), "size_mcse": found.sem(), "replications": trials}
+            rows.append({"test": test, "design": name} | figures)
     return pd.DataFrame(rows)
+
+
+def sizes():
+    return rejections(p_values, 1500)
+
+
+def replays():
+    return pd.concat(
+        rejections(partial(replay_p_values, covariates=covariates), trials)
+        for covariates, trials in (([], 6000), (FEW, 3000))
+    )
 
 
 def peru():
@@ -261,7 +268,7 @@ def peru():
 
 STUDIES = {
     study.__name__: study
-    for study in (small_trials, outcomes, penalties, learners, minimization, sizes, peru)
+    for study in (small_trials, outcomes, penalties, learners, minimization, sizes, replays, peru)
 }
 
 if __name__ == "__main__":

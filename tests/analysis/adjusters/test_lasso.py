@@ -147,3 +147,12 @@ def test_without_numba_auto_uses_scikit_learn_and_numba_names_the_extra(monkeypa
     assert set(fit(trial(), adjuster=tk.Lasso()).lambdas["solver"]) == {"scikit-learn"}
     with pytest.raises(tk.TrialkitError, match=r"\[fast\]"):
         fit(trial(), adjuster=tk.Lasso(solver="numba"))
+
+
+def test_a_slope_is_not_extrapolated_to_another_arms_outlier():
+    data = trial()
+    data.loc[(data["arm"] == 1).idxmax(), "x1"] = 1e4
+    result = fit(data, adjuster=tk.Lasso())
+    assert result.vectors.loc[("site=0", 0), "x1"] == 0
+    assert "In arm 0, set aside as far more spread in other arms: 'x1'." in result.notes
+    assert result.se < 1.1 * result.unadjusted["se"].iloc[0]

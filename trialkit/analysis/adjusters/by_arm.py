@@ -18,6 +18,7 @@ class Sample:
     y: Floats  #: centred in the cell
     sizes: Integers  #: of the cells
     where: str  #: for messages
+    stratum: int | None = None  #: None for a fit that is common to the strata
 
     @property
     def cell(self) -> Integers:
@@ -85,7 +86,7 @@ def fit_by_arm(
             size = trial.sizes[stratum, arm : arm + 1]
             cell = slice(ends[stratum, arm] - size[0], ends[stratum, arm])
             place = f"{where} in {trial.stratum_labels[stratum]}" if strata > 1 else where
-            fit = regress(Sample(trial.x[cell], trial.y[cell], size, place))
+            fit = regress(Sample(trial.x[cell], trial.y[cell], size, place, stratum))
             beta[stratum, arm], fitted[stratum, arm] = fit.beta, fit.fitted
             overfit[cell, arm] = fit.overfit
             fits[stratum, arm] = fit

@@ -16,6 +16,9 @@ from trialkit.errors import DataError, SpecificationError
 
 #: Ten folds of two. In a smaller cell, validation cannot tell a real covariate from a lucky one.
 SMALLEST_CELL = 20
+#: A slope is applied to every arm's patients. Where they spread this many times wider than those
+#: it was fitted on, it would be extrapolated far beyond anything that validation has seen.
+_FARTHEST_REACH = 3
 
 
 @attrs.frozen(kw_only=True)
@@ -88,7 +91,23 @@ class Penalized:
         codes: dict[str, int] = {}
         groups = np.array([codes.setdefault(name, len(codes)) for name in sources], dtype=np.intp)
         smallest = SMALLEST_CELL + 2 * int(exempt.sum()) if self.by_stratum else None
-        return fit_by_arm(trial, lambda sample: self._regress(sample, exempt, groups), smallest)
+        in_stratum = trial.sizes.sum(axis=1)
+        squares = np.add.reduceat(trial.x**2, in_stratum.cumsum() - in_stratum)
+        squares += np.einsum("ka,kap->kp", trial.sizes, trial.x_gaps() ** 2)
+
+        def regress(sample: Sample) -> Fit:
+            strata = slice(None) if sample.stratum is None else [sample.stratum]
+            everyone = squares[strata].sum(axis=0) / in_stratum[strata].sum()
+            own = np.einsum("ij,ij->j", sample.x, sample.x) / len(sample.y)
+            risky = (everyone > _FARTHEST_REACH**2 * own) & (own > 0) & ~exempt
+            if not risky.any():
+                return self._regress(sample, exempt, groups)
+            fit = self._regress(attrs.evolve(sample, x=sample.x * ~risky), exempt, groups)
+            names = listing(np.array(trial.features.names)[risky].tolist(), most=5)
+            remark = f"In {sample.where}, set aside as far more spread in other arms: {names}."
+            return attrs.evolve(fit, remark=f"{remark} {fit.remark or ''}".strip())
+
+        return fit_by_arm(trial, regress, smallest)
 
     def _regress(self, sample: Sample, exempt: Flags, groups: Integers) -> Fit:
         patients, width = sample.x.shape
@@ -115,7 +134,10 @@ class Penalized:
         # At the very edge of the active set, a coefficient is zero but for rounding.
         coefficients = np.where(np.abs(path.coefficients[at]) > 1e-9, path.coefficients[at], 0)
         fitted = self._count(problem, coefficients, float(lambdas[at]))
-        overfit = (problem.x @ coefficients - choice.held_out) * (y_scale if fitted else 0)
+        # A fold's fit lacks the guard against outliers, so bound what it can make of one.
+        limit = _FARTHEST_REACH * np.abs(problem.y).max()
+        held_out = choice.held_out.clip(-limit, limit)
+        overfit = (problem.x @ coefficients - held_out) * (y_scale if fitted else 0)
         lambdas = lambdas[: len(choice.errors)] * y_scale
         errors, standard_errors = choice.errors * y_scale**2, choice.standard_errors * y_scale**2
         tuning = Tuning(float(lambdas[at]), lambdas, errors, standard_errors, solver)
