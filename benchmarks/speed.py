@@ -137,7 +137,7 @@ def designs():
         design = tk.make_design(name, factors=factors)
         ours = functools.partial(tk.randomize_many, design, patients, replications=1000, seed=1)
         baseline = seconds(lambda loop=loop: [loop(rows) for _ in range(1000)], 1)
-        yield {"design": name, "trialkit": seconds(ours, 7), "loop": baseline}
+        yield {"design": name, "trialkit": seconds(ours, 40), "loop": baseline}
 
 
 def replications():
