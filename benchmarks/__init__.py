@@ -1,0 +1,1 @@
+"""Measurements of speed, coverage and durability. A package, so that tests can import it."""
