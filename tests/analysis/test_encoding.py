@@ -193,7 +193,7 @@ def dates(data):
         ),
         (with_column("unnamed_1", lambda it: it.index), {"covariates": "unnamed_1"}, "an ID"),
         (with_cell("y", "n.d."), {}, "'n.d.' in row 5"),
-        (with_cell("arm", None), {}, "'arm' is missing in row 5"),
+        (with_cell("arm", None), {}, "'arm' is missing in row 5.*never randomized"),
         (with_cell("site", None), {}, "'site' is missing in row 5"),
         (with_cell("arm", 11), {"strata": []}, "Arm 11 has 1 patient"),
         (with_column("x1", dates), {}, "holds dates"),

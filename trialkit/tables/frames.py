@@ -152,9 +152,12 @@ def complete_levels(column: "pd.Series[Any]", *, role: str) -> Levels:
     levels = encode_levels(column)
     missing = levels.codes < 0
     if missing.any():
+        otherwise = "give such patients a level of their own, such as 'unknown'"
+        if role == "treatment":
+            otherwise = "remove the row if that patient was never randomized"
         raise DataError(
             f"The {role} {quoted(column.name)} is missing in {rows_at(column.index, missing)}. "
-            "Fill in the value, or give such patients a level of their own, such as 'unknown'."
+            f"Fill in the value, or {otherwise}."
         )
     return levels
 
