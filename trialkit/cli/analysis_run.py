@@ -135,13 +135,13 @@ class Request:
 
     def _table(self) -> pd.DataFrame:
         if not self.ledger:
-            frame = reading.load(self.data, **self.reading)
+            frame = reading.load_table(self.data, **self.reading).frame
             return apply_levels(self.spec, frame) if "levels" in self.spec.sections else frame
         # As numbers, the IDs 1.1 and 1.10 would be one patient.
         ids = self.joining.get("id_column", "patient_id")
         options: dict[str, Any] = self.reading | {"text": [*self.reading.get("text", ()), ids]}
         try:
-            frame = reading.load(self.data, **options)
+            frame = reading.load_table(self.data, **options).frame
         except TrialkitError as error:
             if f"--text names {quoted(ids)}" not in str(error):
                 raise

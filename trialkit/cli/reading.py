@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from trialkit.cli.analysis_flags import names
 from trialkit.errors import TrialkitError
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from trialkit.tables.reader import Table
 
 Sheet = Annotated[
@@ -80,10 +79,6 @@ def _flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
-def _split(lists: Sequence[str] | None) -> list[str]:
-    return [name for names in lists or () for name in names.split(",") if name.strip()]
-
-
 def load_table(
     path: Path,
     *,
@@ -91,41 +86,15 @@ def load_table(
     codes: Sequence[str] | None = None,
     **options: Any,
 ) -> "Table":
-    """Read a file, and report in the terms of the command line."""
+    """Read a file, with rows numbered and messages worded as on the command line."""
     from trialkit.tables.options import Options
     from trialkit.tables.reader import open_table
 
     try:
         with warnings.catch_warnings(record=True) as caught:
-            return open_table(
-                Path(path), Options(text=_split(text), codes=_split(codes), **options)
-            )
+            return open_table(Path(path), Options(text=names(text), codes=names(codes), **options))
     except TrialkitError as error:
         raise type(error)(as_flags(str(error))) from error
     finally:
         for warning in caught:
             warnings.warn(as_flags(str(warning.message)), warning.category, stacklevel=2)
-
-
-def load(
-    path: Path,
-    *,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header_row: int | None = None,
-    text: Sequence[str] | None = None,
-    codes: Sequence[str] | None = None,
-) -> "pd.DataFrame":
-    """A file's table, indexed by the row numbers that a spreadsheet or an editor shows."""
-    return load_table(
-        path,
-        sheet=sheet,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        header_row=header_row,
-        text=text,
-        codes=codes,
-    ).frame
