@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import pytest
 
 import trialkit as tk
@@ -18,3 +20,9 @@ def read(tmp_path, listed):
         return listed(tk.read_table(tmp_path / "data.csv", **options))
 
     return save_and_read
+
+
+@pytest.fixture(scope="session")
+def files():
+    """The folder of small sample files."""
+    return Path(__file__).with_name("files")

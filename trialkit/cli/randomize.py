@@ -60,6 +60,7 @@ def randomize(
     header_row: reading.HeaderRow = None,
     text: reading.Text = None,
     codes: reading.Codes = None,
+    missing_codes: reading.MissingCodes = None,
 ) -> None:
     """Allocate a list of patients, and write it back with a column of arms.
 
@@ -92,6 +93,7 @@ def randomize(
         header_row=header_row,
         text=text,
         codes=codes,
+        missing_codes=missing_codes,
     )
     appending.check_new_column(table, column, source=patients)
     frame = apply_levels(trial, table.frame) if "levels" in trial.sections else table.frame

@@ -57,8 +57,17 @@ Codes = Annotated[
         help="SAS, Stata or SPSS columns that keep their codes in place of their value labels.",
     ),
 ]
+MissingCodes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--missing-codes",
+        metavar="[COLUMN=]CODES",
+        help="Values that mean missing: -99,UNK in any column, or age=999 in one. May be repeated.",
+    ),
+]
 
-_NAMES = "sheet|encoding|delimiter|decimal|header_row|text|codes"
+_NAMES = "sheet|encoding|delimiter|decimal|header_row|text|codes|missing_codes"
+_BY_COLUMN = re.compile(r'missing_codes=\{"([^"]*)": \[([^]]*)\]\}')
 _GIVEN = re.compile(rf"""(?<= )({_NAMES})=\[?("[^"]*"|\d+)\]?""")
 _NAMED = re.compile(rf"(?<=[Tt]he option )({_NAMES})\b|^({_NAMES})(?= must be)")
 
@@ -71,6 +80,7 @@ def as_flags(message: str) -> str:
     >>> as_flags('Pass header_row=3 or decimal=",", or set the option text.')
     'Pass --header-row 3 or --decimal ",", or set the option --text.'
     """
+    message = _BY_COLUMN.sub(r'--missing-codes "\1=\2"', message)
     message = _GIVEN.sub(lambda found: f"{_flag(found[1])} {found[2]}", message)
     return _NAMED.sub(lambda found: _flag(found[0]), message)
 
@@ -79,20 +89,36 @@ def _flag(option: str) -> str:
     return "--" + option.replace("_", "-")
 
 
+def _declared_codes(flags: Sequence[str] | None) -> list[Any]:
+    """Each flag is CODES or COLUMN=CODES. A column's codes run on until the next is named."""
+    declared: list[Any] = []
+    for flag in flags or ():
+        column = None
+        # A first name may hold commas, as "Weight, kg" does, unless codes come before it.
+        for part in re.findall(r"^(?![-+]?[\d.]+,)[^=]*=[^,]*|[^,]+", flag) or [""]:
+            name, equals, code = (it.strip() for it in part.rpartition("="))
+            column = name if equals else column
+            declared.append(code if column is None else {column: [code]})
+    return declared
+
+
 def load_table(
     path: Path,
     *,
     text: Sequence[str] | None = None,
     codes: Sequence[str] | None = None,
+    missing_codes: Sequence[str] | None = None,
     **options: Any,
 ) -> "Table":
     """Read a file, with rows numbered and messages worded as on the command line."""
     from trialkit.tables.options import Options
     from trialkit.tables.reader import open_table
 
+    options |= {"text": names(text), "codes": names(codes)}
+    options["missing_codes"] = _declared_codes(missing_codes)
     try:
         with warnings.catch_warnings(record=True) as caught:
-            return open_table(Path(path), Options(text=names(text), codes=names(codes), **options))
+            return open_table(Path(path), Options(**options))
     except TrialkitError as error:
         raise type(error)(as_flags(str(error))) from error
     finally:

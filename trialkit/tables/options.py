@@ -1,6 +1,6 @@
 """The options that settle what a file leaves open."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import attrs
@@ -9,6 +9,12 @@ from trialkit import _fields
 from trialkit._labels import label_key, label_text, quoted, suggestion
 from trialkit.errors import SpecificationError
 from trialkit.tables.decoding import codec_name
+
+Code = int | float | str
+#: Codes for every column, codes by column, or a list that holds both kinds.
+MissingCodes = (
+    Code | Mapping[str, Code | Sequence[Code]] | Sequence[Code | Mapping[str, Sequence[Code]]]
+)
 
 
 def _delimiter(value: Any) -> Any:
@@ -19,6 +25,23 @@ def _delimiter(value: Any) -> Any:
 def _optional(expected: str, test: Any) -> _fields.Validator:
     return _fields.satisfies(
         expected, lambda value: value is None or (isinstance(value, str) and test(value))
+    )
+
+
+def _missing_codes(given: Any) -> tuple[Code | dict[str, tuple[Code, ...]], ...]:
+    def listed(value: Any) -> tuple[Any, ...]:
+        return _fields.as_tuple(list(value) if isinstance(value, Set) else value)
+
+    def checked(code: Any) -> Any:
+        if not (code.strip() if isinstance(code, str) else _fields.is_number(code)):
+            raise _fields.refuse("missing_codes", "numbers or words, such as -99 or UNK", code)
+        return code
+
+    return tuple(
+        {name: tuple(map(checked, listed(codes))) for name, codes in item.items()}
+        if isinstance(item, Mapping)
+        else checked(item)
+        for item in listed(given)
     )
 
 
@@ -50,27 +73,35 @@ class Options:
     codes: tuple[str, ...] = attrs.field(
         default=(), converter=_fields.as_tuple, validator=_fields.each(_fields.column_name)
     )
+    missing_codes: tuple[Code | dict[str, tuple[Code, ...]], ...] = attrs.field(
+        default=(), converter=_missing_codes
+    )
 
     def allow_only(self, allowed: Iterable[str], *, source: object, kind: str) -> None:
         """Refuse any other option, which would have no effect on this kind of file."""
         for name, value in attrs.asdict(self, recurse=False).items():
-            if name not in allowed and value not in (None, ()):
+            if name not in (*allowed, "missing_codes") and value not in (None, ()):
                 raise SpecificationError(
                     f"The option {name} does not apply to {source}, which is {kind}. Leave it out."
                 )
 
     def columns_in(self, option: str, names: Sequence[str]) -> set[str]:
-        """Those of `names` that an option lists. Case and spaces count only to break a tie."""
-        by_key: dict[str, list[str]] = {}
-        for name in names:
-            by_key.setdefault(label_key(name), []).append(name)
-        found = set()
-        for wanted in getattr(self, option):
-            matches = by_key.get(label_key(wanted))
-            if not matches:
-                raise SpecificationError(
-                    f"The option {option} names {quoted(wanted)}, which is not a column. "
-                    + suggestion(wanted, names)
-                )
-            found.update([name for name in matches if name == label_text(wanted)] or matches)
-        return found
+        """Those of `names` that an option lists."""
+        return set().union(*columns_named(option, getattr(self, option), names))
+
+
+def columns_named(option: str, wanted: Sequence[str], names: Sequence[str]) -> list[list[str]]:
+    """For each wanted name, those of `names` that it means. Case and spaces only break a tie."""
+    by_key: dict[str, list[str]] = {}
+    for name in names if wanted else ():
+        by_key.setdefault(label_key(name), []).append(name)
+    found = []
+    for one in wanted:
+        matches = by_key.get(label_key(one))
+        if not matches:
+            raise SpecificationError(
+                f"The option {option} names {quoted(one)}, which is not a column. "
+                + suggestion(one, names)
+            )
+        found.append([name for name in matches if name == label_text(one)] or matches)
+    return found

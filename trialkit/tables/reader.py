@@ -11,12 +11,14 @@ import pandas as pd
 from trialkit._labels import quoted
 from trialkit.errors import FileError, TrialkitError, TrialkitWarning
 from trialkit.tables import limits, typed
+from trialkit.tables.annotations import annotate
 from trialkit.tables.cells import Grid
 from trialkit.tables.columns import typed_frame
 from trialkit.tables.decoding import check_file, read_bytes
 from trialkit.tables.delimited import Delimited, open_delimited
 from trialkit.tables.layout import find_table
-from trialkit.tables.options import Options
+from trialkit.tables.missing import Blanker
+from trialkit.tables.options import MissingCodes, Options
 from trialkit.tables.workbooks import read_sheet
 
 
@@ -77,6 +79,7 @@ def read_table(
     header_row: int | None = None,
     text: str | Sequence[str] | None = None,
     codes: str | Sequence[str] | None = None,
+    missing_codes: MissingCodes | None = None,
 ) -> pd.DataFrame:
     """Read a table from CSV, TSV, Excel, Parquet, SAS, Stata or SPSS, as it was saved.
 
@@ -102,6 +105,10 @@ def read_table(
         Columns to keep as text, in which "NA" and "1.10" stay as they are.
     codes
         Columns of a SAS, Stata or SPSS file that keep their codes in place of their value labels.
+    missing_codes
+        Numbers or words that mean a missing value: `[-99, "UNK"]` for the whole file,
+        `{"age": [999]}` by column, or both, as in `[-99, {"age": [999]}]`. A number such as 999
+        for the whole file spares the columns that number patients or sites, and those in `text`.
 
     Returns
     -------
@@ -132,6 +139,7 @@ def read_table(
         header_row=header_row,
         text=text,
         codes=codes,
+        missing_codes=missing_codes,
     )
     return open_table(Path(path), options).frame.reset_index(drop=True)
 
@@ -146,14 +154,20 @@ def open_table(path: Path, options: Options) -> Table:
         grid = find_table(
             file.rows(), header_row=options.header_row, source=path, delimiter=file.delimiter
         )
-        return Table(typed_frame(grid, options, source=path, delimiter=file.delimiter), grid, file)
+        return Table(_frame_of(grid, options, path, file.delimiter), grid, file)
     with _explaining_damage(path, kind):
         if kind.name == "parquet":
             return Table(typed.read_parquet(path, options))
         if kind.name != "excel":
             return Table(typed.read_statistical(path, options, reader=kind.name))
         grid, source = read_sheet(path, options)
-    return Table(typed_frame(grid, options, source=source, delimiter=None), grid)
+    return Table(_frame_of(grid, options, source, None), grid)
+
+
+def _frame_of(grid: Grid, options: Options, source: object, delimiter: str | None) -> pd.DataFrame:
+    blanker = Blanker(options, grid.names, source)
+    frame = typed_frame(blanker.without_words(grid), options, source=source, delimiter=delimiter)
+    return annotate(blanker.without_codes(frame, {}), blanks=blanker.counts)
 
 
 def _recognize(path: Path) -> Format:

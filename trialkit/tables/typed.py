@@ -13,7 +13,9 @@ from trialkit._extras import require
 from trialkit._labels import label_key, label_text, listing, quoted
 from trialkit.errors import FileError, SpecificationError, warn
 from trialkit.tables import headers, limits
+from trialkit.tables.annotations import annotate, title
 from trialkit.tables.columns import number_array, text_array
+from trialkit.tables.missing import Blanker
 from trialkit.tables.options import Options
 
 #: For each column, the label of each code.
@@ -51,7 +53,7 @@ def read_parquet(path: Path, options: Options) -> pd.DataFrame:
             frame[field.name] = (
                 _as_text(frame[field.name]) if whole else frame[field.name].astype(float)
             )
-    return _finish(frame, {}, options, path)
+    return _finish(frame, {}, {}, options, path)
 
 
 def _text_bytes(table: Any) -> int:
@@ -90,7 +92,8 @@ def read_statistical(path: Path, options: Options, *, reader: str) -> pd.DataFra
     labels = about.variable_value_labels
     if reader in ("xport", "sas7bdat"):
         labels = _catalog_labels(readstat, path, about.original_variable_types, encoding)
-    return _finish(frame, labels, options, path)
+    titles = {name: title(name, text) for name, text in about.column_names_to_labels.items()}
+    return _finish(frame, labels, titles, options, path)
 
 
 def _iconv_name(encoding: str) -> str:
@@ -129,7 +132,13 @@ def _check_transport(path: Path) -> None:
             raise FileError(f"{path} holds several data sets. Export the one that is needed alone.")
 
 
-def _finish(frame: pd.DataFrame, labels: ValueLabels, options: Options, path: Path) -> pd.DataFrame:
+def _finish(
+    frame: pd.DataFrame,
+    labels: ValueLabels,
+    titles: Mapping[str, str | None],
+    options: Options,
+    path: Path,
+) -> pd.DataFrame:
     if frame.empty:
         raise FileError(f"{path} has no rows of data. Check that the export is complete.")
     names = [headers.column_name(str(name), at) for at, name in enumerate(frame.columns)]
@@ -141,7 +150,12 @@ def _finish(frame: pd.DataFrame, labels: ValueLabels, options: Options, path: Pa
             "Leave it out."
         )
     values, partly_labelled = {}, []
-    for name, (_, column) in zip(names, frame.reset_index(drop=True).items(), strict=True):
+    blanker = Blanker(options, names, path)
+    columns = (column for _, column in frame.reset_index(drop=True).items())
+    frame = pd.DataFrame(dict(zip(names, map(_tidy, columns), strict=True)))
+    frame = blanker.without_codes(frame, labels)
+    for name in names:
+        column = frame[name]
         known = {} if name in as_codes else labels.get(name, {})
         present = column.dropna().unique().tolist() if known else []
         used = {code: known[code].strip() for code in present if known.get(code, "").strip()}
@@ -152,7 +166,7 @@ def _finish(frame: pd.DataFrame, labels: ValueLabels, options: Options, path: Pa
         if used:
             code, label = max(used.items())
             partly_labelled.append(f"{quoted(name)} ({quoted(code)} is {quoted(label)})")
-        values[name] = _as_text(column) if name in as_text else _tidy(column)
+        values[name] = _as_text(column) if name in as_text else column
     if partly_labelled:
         warn(
             f"In {path}, only some values have labels in {listing(partly_labelled, quote=False)}, "
@@ -160,7 +174,8 @@ def _finish(frame: pd.DataFrame, labels: ValueLabels, options: Options, path: Pa
             "missing in the file. Otherwise list the column in the option codes to keep the "
             "numbers, or in the option text to use the labels."
         )
-    return pd.DataFrame(values).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    frame = pd.DataFrame(values).set_axis(pd.RangeIndex(1, len(frame) + 1))
+    return annotate(frame, titles=titles, blanks=blanker.counts)
 
 
 def _distinct_labels(codes: list[Any], labels: Mapping[Any, str]) -> dict[Any, str]:
