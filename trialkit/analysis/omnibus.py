@@ -54,7 +54,11 @@ def joint_test(contrasts: Floats, covariance: Floats, freedom: Floats) -> Omnibu
 
 
 def heterogeneity_test(
-    contrasts: Floats, covariances: Floats, freedom: Floats, events: Floats | Integers
+    contrasts: Floats,
+    covariances: Floats,
+    freedom: Floats,
+    events: Floats | Integers,
+    most_freedom: float = np.inf,
 ) -> OmnibusTest:
     """Whether independent strata share their contrasts. Each argument has strata first.
 
@@ -85,4 +89,5 @@ def heterogeneity_test(
     if noise == 0:
         return chi_square_test(wald, count, note)
     scale = count + 2 * noise - 6 * noise / (count + 2)
-    return _f_test(wald / scale, count, count * (count + 2) / (3 * noise), note)
+    denominator = min(count * (count + 2) / (3 * noise), most_freedom)
+    return _f_test(wald / scale, count, denominator, note)

@@ -15,6 +15,7 @@ class Covariance:
 
     terms: Floats  #: (..., terms, arms, arms)
     freedom: Floats  #: (..., terms); infinite for a normal reference
+    most_freedom: Floats  #: (...): the patients less the arms, which no finite df may exceed
 
     @property
     def matrix(self) -> Floats:
@@ -29,7 +30,10 @@ class Covariance:
         variance = parts.sum(axis=-1)
         with np.errstate(divide="ignore", invalid="ignore"):
             shares = parts / variance[..., None]
-            return variance, 1 / (shares**2 / self.freedom[..., None, :]).sum(axis=-1)
+            freedom = 1 / (shares**2 / self.freedom[..., None, :]).sum(axis=-1)
+        is_normal = np.isinf(self.freedom).all(axis=-1, keepdims=True)
+        most = np.where(is_normal, np.inf, self.most_freedom[..., None])
+        return variance, np.minimum(freedom, most)
 
 
 def _influence(scatter: Floats, sizes: Floats) -> Floats:
@@ -101,6 +105,7 @@ def _with_term(spread: Covariance, term: Floats, freedom: Floats | float) -> Cov
     return Covariance(
         np.concatenate([spread.terms, term[..., None, :, :]], axis=-3),
         np.concatenate([spread.freedom, added], axis=-1),
+        spread.most_freedom,
     )
 
 
@@ -126,7 +131,8 @@ def covariance(moments: Moments, method: str, allocation: Floats | None = None) 
     batch, arms = freedom.shape[:-2], freedom.shape[-1]
 
     def of_cells(terms: Floats) -> Covariance:
-        return Covariance(terms.reshape(*batch, -1, arms, arms), freedom.reshape(*batch, -1))
+        most = total[..., 0, 0] - arms
+        return Covariance(terms.reshape(*batch, -1, arms, arms), freedom.reshape(*batch, -1), most)
 
     if method != "small-sample":
         return _with_term(of_cells(cells), _spread_of_strata(moments, shares / total), np.inf)
@@ -153,6 +159,7 @@ def stratum_covariance(moments: Moments, method: str) -> Covariance:
     """Cov(θ_k) for each stratum, on the leading axis, given the allocation observed there."""
     observed = moments.sizes / moments.sizes.sum(axis=-1, keepdims=True)
     cells, freedom = _cell_terms(moments, method, observed)
-    spread = Covariance(cells / moments.stratum_shares[..., None, None] ** 2, freedom)
+    most = np.maximum((moments.sizes - 1).sum(axis=-1), 1)
+    spread = Covariance(cells / moments.stratum_shares[..., None, None] ** 2, freedom, most)
     padded = moments.risk_difference & (method == "small-sample")
     return _with_rare_events(spread, moments.means, moments.sizes, np.asarray(padded))
