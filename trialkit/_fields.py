@@ -35,6 +35,13 @@ def is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
+def is_label(value: object) -> bool:
+    """Whether `value` is text that is not blank, a truth value or a finite number."""
+    if isinstance(value, str):
+        return bool(value.strip())
+    return isinstance(value, bool) or is_number(value)
+
+
 def check_whole(name: str, value: Any, *, least: int) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -117,11 +124,4 @@ column_name = satisfies(
     "a column name",
     lambda value: bool(value.strip()) if isinstance(value, str) else is_number(value),
 )
-label = satisfies(
-    "text or a number",
-    lambda value: (
-        bool(value.strip())
-        if isinstance(value, str)
-        else isinstance(value, bool) or is_number(value)
-    ),
-)
+label = satisfies("text or a number", is_label)

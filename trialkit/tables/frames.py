@@ -137,6 +137,25 @@ def _tidy(label: Any) -> Any:
     return label.strip() if isinstance(label, str) else label
 
 
+def find_label(wanted: Any, labels: Sequence[Any]) -> int | None:
+    """The position of a label, whatever its case, padding or numeric type."""
+    keys = [label_key(label) for label in labels]
+    for candidates, value in ((keys, label_key(wanted)), (list(labels), wanted)):
+        if value in candidates:
+            return candidates.index(value)
+    return None
+
+
+def level_codes(column: "pd.Series[Any]") -> NDArray[np.intp]:
+    """The codes of `encode_levels` alone, which is far quicker for a column of IDs."""
+    codes, uniques = _factorize(column)
+    if uniques.dtype.kind in "biufM":
+        return codes
+    keys = np.array([label_key(value) or None for value in uniques.tolist()] + [None], object)
+    recoded: NDArray[np.intp] = pd.factorize(keys)[0][codes]
+    return recoded
+
+
 def label_ranks(labels: Sequence[Any]) -> NDArray[np.intp]:
     """Each label's place in sorted order: numbers by value, and then text."""
 
