@@ -5,31 +5,32 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from trialkit._fields import check_whole
 from trialkit._labels import counted, label_key, listing
 from trialkit.analysis import contrasts, survival
 from trialkit.analysis.adjusters.fixed import Unadjusted
 from trialkit.analysis.display import p_equals
-from trialkit.analysis.encoding import Prepared, prepare
+from trialkit.analysis.encoding import Prepared, is_risk_difference, prepare
 from trialkit.analysis.estimator import unadjusted_moments
 from trialkit.analysis.kinds import AnyAnalysis, check_is_analysis, effects_by_variance
 from trialkit.analysis.means import (
     Analysis,
     adjuster_of,
-    is_binary,
-    is_risk_difference,
     mean_effects,
 )
+from trialkit.analysis.patient_ids import patient_codes
+from trialkit.analysis.rows import id_columns, one_per_patient
 from trialkit.analysis.strata import advise_on_design
-from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes
+from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes, is_binary
 from trialkit.designs.draws import seeded_draws
 from trialkit.designs.engine import allocate, check_is_design
 from trialkit.designs.protocol import Design
 from trialkit.designs.randomize import encode_cohort
 from trialkit.designs.simple import SimpleRandomization
 from trialkit.errors import DataError, SpecificationError, warn
-from trialkit.tables.frames import as_frame
+from trialkit.tables import frames
 
 _NUMBERS_PER_BATCH = 1_000_000
 
@@ -83,7 +84,7 @@ def _arm_codes(design: Design, labels: tuple[Any, ...]) -> Integers:
         return np.arange(len(ours))  # The design treats its arms alike, so any pairing will do.
     raise DataError(
         f"The design's arms are {listing(design.arms)}, but the data's are {listing(labels)}. Give "
-        "the design the data's labels, and keep every randomized patient in the data."
+        "the design the data's labels, and keep every randomized patient and arm."
     )
 
 
@@ -162,6 +163,28 @@ def _check_order(prepared: Prepared, notes: Notes) -> None:
         )
 
 
+def _randomized(
+    design: Design, analysis: AnyAnalysis, frame: pd.DataFrame, prepared: Prepared
+) -> tuple[pd.DataFrame, Integers, Integers]:
+    """The patients whom the design allocated, the places of those analyzed, and everyone's arm."""
+    if analysis.patient is None:
+        if len(prepared.arm) < len(frame):
+            raise SpecificationError(
+                "The design is replayed on every randomized patient, and not just those that "
+                "where selects. Name the patients' ID with patient=..."
+            )
+        return frame, np.flatnonzero(prepared.analyzed), prepared.arm
+    patient = patient_codes(frame, id_columns(analysis, frame))
+    wanted = [analysis.treatment, *design.factors, *design.covariates]
+    columns = frames.find_columns(frame, wanted, role="design's column")
+    patients = one_per_patient(frame[patient >= 0], patient[patient >= 0], columns)
+    levels = frames.encode_levels(patients[columns[0]])
+    places = [frames.find_label(it, prepared.encoded.arm_labels) for it in levels.labels]
+    arm = np.array([-1 if at is None else at for at in (*places, None)])[levels.codes]
+    analyzed = (np.cumsum(arm >= 0) - 1)[patient[prepared.position[prepared.analyzed]]]
+    return patients[arm >= 0], analyzed, arm[arm >= 0]
+
+
 def randomization_test(
     design: Design, analysis: AnyAnalysis, data: Any, *, replications: int = 10_000, seed: int
 ) -> RandomizationTest:
@@ -171,8 +194,10 @@ def randomization_test(
     the log-rank z. With several contrasts it is the most extreme of them. The sides are the
     analysis's `alternative`.
 
-    A replay in which a stratum lacks an arm is analyzed as by `sparse_strata="pool"`. One that
-    still has no statistic counts as extreme. No replay is discarded, so the test stays exact.
+    A replay in which a stratum lacks an arm is analyzed as by `sparse_strata="pool"`, unless the
+    analysis drops such strata. One that still has no statistic counts as extreme. No replay is
+    discarded, so the test stays exact. With `where`, the design is replayed on every patient of
+    the table in the selected arms, and each replay is analyzed on the selected patients.
 
     Parameters
     ----------
@@ -190,14 +215,15 @@ def randomization_test(
     check_is_analysis(analysis)
     check_whole("replications", replications, least=1)
     check_whole("seed", seed, least=0)
-    frame = as_frame(data)
+    frame = frames.as_frame(data)
     notes = Notes()
     prepared = prepare(analysis, frame, notes)
     advise_on_design(design, prepared.strata, prepared.covariates, notes)
     if not isinstance(design, SimpleRandomization):
         _check_order(prepared, notes)
     codes = _arm_codes(design, prepared.encoded.arm_labels)
-    cohort = encode_cohort(frame, design.factors, design.covariates)
+    randomized, analyzed, given = _randomized(design, analysis, frame, prepared)
+    cohort = encode_cohort(randomized, design.factors, design.covariates)
     encoded = _under_the_null(analysis, prepared.encoded)
     if isinstance(analysis, Analysis):
         # Under this null every contrast is nil, and a difference exists even with no events.
@@ -207,8 +233,9 @@ def randomization_test(
     for message in notes.warnings:
         warn(message)
 
-    pooling = attrs.evolve(analysis, sparse_strata="pool")
-    per_replay = max(len(frame), encoded.sizes().size * len(codes) ** 2)
+    drops = analysis.sparse_strata == "drop"
+    pooling = analysis if drops else attrs.evolve(analysis, sparse_strata="pool")
+    per_replay = max(len(randomized), encoded.sizes().size * len(codes) ** 2)
     batch = max(1, _NUMBERS_PER_BATCH // per_replay)
     # Allocations that tie with the trial's must count, whatever the rounding.
     threshold = extremity.max() - 1e-9 * max(1, abs(extremity.max()))
@@ -218,14 +245,14 @@ def randomization_test(
         replays = range(first, min(first + batch, replications))
         arms = allocate(design, cohort, seeded_draws(seed, replays), len(replays))
         widest = max(widest, _imbalance(arms, shares))
-        statistics, empty = _replayed(pooling, encoded, codes[arms.T[prepared.analyzed]].T)
+        statistics, empty = _replayed(pooling, encoded, codes[arms.T[analyzed]].T)
         replayed = _extremity(statistics, analysis.alternative).max(axis=1)
         extreme += int((~(replayed < threshold)).sum())
         undefined += int(np.isnan(replayed).sum())
-        pooled += int((empty & ~np.isnan(replayed)).sum())
+        pooled += 0 if drops else int((empty & ~np.isnan(replayed)).sum())
     if (
         replications >= 100
-        and _imbalance(np.argsort(codes)[prepared.arm][None], shares) > 1.5 * widest + 1
+        and _imbalance(np.argsort(codes)[given][None], shares) > 1.5 * widest + 1
     ):
         warn(
             "The trial's arms are far less balanced than any replay's. Check that this is its "

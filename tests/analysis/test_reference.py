@@ -45,7 +45,9 @@ def test_estimates_and_asymptotic_errors(shared, method):
 
 def test_survival(shared):
     for case, data, options in cases(shared, "survival"):
-        analysis = tk.SurvivalAnalysis(time=case["outcome"], event=case["event"], **options)
+        analysis = tk.SurvivalAnalysis(
+            time=case["outcome"], event=case["event"], event_value=1, **options
+        )
         row = analysis.fit(data).contrasts.loc[case["arm"]]
         for column in ("estimate", "se", "logrank_z"):
             assert row[column] == pytest.approx(case[column], abs=1e-8, rel=0), case["call"]

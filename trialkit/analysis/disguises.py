@@ -1,12 +1,15 @@
-"""Refuses a covariate that is the outcome or the arm under another name or coding."""
+"""Refuses covariates that are the outcome or the arm under another name or coding."""
 
 import numpy as np
 
-from trialkit._labels import quoted
-from trialkit.analysis.trial import Encoded, Flags, Floats
+from trialkit._labels import listing, quoted
+from trialkit.analysis.trial import Encoded, Flags, Floats, Notes
 from trialkit.errors import DataError
 
 _FEWEST_ROWS = 10  # With fewer, a perfect match can be chance.
+_MOST_FITTED = 100  # Among more covariates, only a few at a time are tried.
+_FEW = 6
+_ROWS_SAMPLED = 2000
 
 
 def _determined(x: Floats, target: Floats) -> Flags:
@@ -21,7 +24,73 @@ def _determined(x: Floats, target: Floats) -> Flags:
     return determined
 
 
-def refuse_disguises(encoded: Encoded) -> None:
+def _few_that_explain(x: Floats, y: Floats) -> list[int]:
+    """Forward selection on centred values: each step takes the column that explains most."""
+    left = np.einsum("ij,ij->j", x, x)
+    whole, basis, chosen = left.copy(), np.empty((len(y), 0)), []
+    for _ in range(_FEW):
+        gain = (y @ x) ** 2 / np.where(left > 1e-9 * whole, left, np.inf)
+        if not gain.any():
+            break
+        chosen.append(int(gain.argmax()))
+        direction = x[:, chosen[-1]] - basis @ (x[:, chosen[-1]] @ basis)
+        direction /= np.linalg.norm(direction)
+        basis = np.column_stack([basis, direction])
+        y, left = y - direction * (direction @ y), left - (direction @ x) ** 2
+    return chosen
+
+
+def _rounding_step(y: Floats) -> float:
+    """Such as 0.1, for values given to one decimal; 0 if they are not rounded."""
+    steps = (10.0**-digits for digits in range(5))
+    return next((it for it in steps if np.abs(y / it - np.round(y / it)).max() < 1e-6), 0)
+
+
+def _adding_up(x: Floats, target: Floats) -> tuple[list[int], bool]:
+    """Columns that add up to the target, exactly (True) or but for its rounding; or none."""
+    # Only rows that differ from the usual value are evidence: three flags can mark three events.
+    evidence = len(target) - np.unique(target, return_counts=True)[1].max(initial=0) - _FEWEST_ROWS
+    if evidence < 2 or x.shape[1] < 2:
+        return [], False
+    x, y = x - x.mean(axis=0), target - target.mean()
+    columns = np.arange(x.shape[1])
+    if len(columns) > min(evidence, _MOST_FITTED):
+        columns = np.array(_few_that_explain(x, y)[:evidence], dtype=np.intp)
+    x = x[:, columns]
+    x /= np.maximum(np.linalg.norm(x, axis=0), 1e-300)
+    beta = np.linalg.lstsq(x.T @ x, y @ x, rcond=1e-12)[0]
+    residual = y - x @ beta
+    share = float(residual @ residual / (y @ y))
+    exact = share < 1e-10
+    if not exact and (share > 1e-3 or residual.std() > _rounding_step(target)):
+        return [], False
+    return columns[np.abs(beta) > max(1e-4, 3 * share**0.5) * np.abs(beta).max()].tolist(), exact
+
+
+def _refuse_sums(encoded: Encoded, what: str, target: Floats, notes: Notes) -> None:
+    """A baseline value and the change from it are together the outcome."""
+    features = encoded.features
+    complete = ~features.values[:, features.gap_indicators()].any(axis=1)
+    for rows in [complete] if complete.all() else [complete, np.ones_like(complete)]:
+        # A sum that holds in every row holds in a sample, which spares a large trial the full fit.
+        sample = np.flatnonzero(rows)[:: max(1, rows.sum() // _ROWS_SAMPLED)]
+        if not _adding_up(features.values[sample], target[sample])[0]:
+            continue
+        columns, exact = _adding_up(features.values[rows], target[rows])
+        if columns:
+            names = listing(dict.fromkeys(features.sources[at] for at in columns))
+            nearly = "" if exact else ", but for rounding"
+            message = (
+                f"The covariates {names} add up to the {what}{nearly}. Covariates must be known "
+                "before randomization: remove any that was not, such as a change from baseline."
+            )
+            if exact:
+                raise DataError(message)
+            notes.warnings.append(message)
+            return
+
+
+def refuse_disguises(encoded: Encoded, notes: Notes) -> None:
     features, gaps = encoded.features, np.flatnonzero(encoded.features.gap_indicators())
     x, sources = features.values, np.array(features.sources)
     targets = {
@@ -41,3 +110,5 @@ def refuse_disguises(encoded: Encoded) -> None:
                 f"The covariate {quoted(features.names[at])} only repeats the {what}. Covariates "
                 f"must be known before randomization: remove {quoted(features.sources[at])}."
             )
+        if what != "arm":
+            _refuse_sums(encoded, what, target[:, 0], notes)

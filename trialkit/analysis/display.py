@@ -3,6 +3,7 @@
 import html
 import math
 import textwrap
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import attrs
@@ -102,11 +103,12 @@ def comparison_names(result: "Result") -> list[str]:
     return [f"{labels[arm]} vs {labels[other]}" for arm, other in pairs]
 
 
-def title(result: "Result") -> str:
-    outcome = result.analysis._outcome_columns()[0][1]
+def title(result: "Result", name: Callable[[Any], str] = str) -> str:
+    """What was compared. `name` says what to call a column."""
+    (role, outcome), *time = ((role, name(it)) for role, it in result.analysis._outcome_columns())
     if measure(result) == "hazard":
-        outcome = f"time to {outcome}"
-    return f"Effect of {result.analysis.treatment} on {outcome}"
+        outcome = f"time to {outcome}" if role == "event" else f"time to event ({time[0][1]})"
+    return f"Effect of {name(result.analysis.treatment)} on {outcome}"
 
 
 def arm_table(result: "Result") -> Table:
@@ -173,11 +175,18 @@ def _inference(result: "Result") -> str:
 
 
 def hypothesis(result: "Result") -> str:
-    """The alternative hypothesis, such as "mean difference > -2"."""
-    analysis = result.analysis
+    """The alternative hypothesis on the scale that people use, such as "hazard ratio below 1.3"."""
+    analysis, name = result.analysis, contrast_name(result).lower()
     null = int(is_ratio(analysis.contrast)) if analysis.null is None else analysis.null
-    relation = {"two-sided": "is not", "greater": ">", "less": "<"}[analysis.alternative]
-    return f"{contrast_name(result).lower()} {relation} {null:g}"
+    relation = {"two-sided": "other than", "greater": "above", "less": "below"}[
+        analysis.alternative
+    ]
+    text = f"{name} {relation} {null:g}"
+    if name.startswith("log "):
+        return f"{name[4:]} {relation} {math.exp(min(null, 700)):.3g}" + f" ({text})" * bool(null)
+    if name == "risk difference" and null:
+        return f"{text} ({100 * null:g} percentage points)"
+    return text
 
 
 def facts(result: "Result") -> list[tuple[str, str]]:
@@ -191,6 +200,8 @@ def facts(result: "Result") -> list[tuple[str, str]]:
             f"{listing(prepared.strata, quote=False)} ({strata})" if prepared.strata else "none",
         ),
     ]
+    if result.selection:
+        lines.insert(0, ("Rows", str(result.selection)))
     lambdas = getattr(result, "lambdas", pd.DataFrame())
     if result.selected or len(lambdas):
         names = listing(result.selected, most=30, quote=False) or "none"

@@ -1,6 +1,5 @@
 """From a user's table to `Encoded`: the one place where data are validated."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,24 +10,27 @@ import pandas as pd
 from trialkit._labels import counted, label_key, listing, quoted
 from trialkit.analysis.covariates import covariate_columns, encode_covariates
 from trialkit.analysis.disguises import refuse_disguises
+from trialkit.analysis.events import code_events
+from trialkit.analysis.margins import check_margin
+from trialkit.analysis.rows import Selection, select_rows
 from trialkit.analysis.specification import BaseAnalysis, clash
-from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes, stratum_text
+from trialkit.analysis.strata import advise_on_design, complete_strata
+from trialkit.analysis.suspect_codes import note_site_codes, warn_of_missing_codes
+from trialkit.analysis.trial import (
+    Encoded,
+    Features,
+    Flags,
+    Floats,
+    Integers,
+    Notes,
+    is_binary,
+    stratum_text,
+)
 from trialkit.errors import DataError
-from trialkit.tables import frames
+from trialkit.tables import annotations, frames
 from trialkit.tables.limits import MOST_STRATA
 
 MOST_ARMS = 50
-_YES = frozenset({"yes", "y", "true", "t", "event"})
-_NO = frozenset({"no", "n", "false", "f", "censored"})
-
-
-def find_label(wanted: Any, labels: Sequence[Any]) -> int | None:
-    """The position of a label, whatever its case, padding or numeric type."""
-    keys = [label_key(label) for label in labels]
-    for candidates, value in ((keys, label_key(wanted)), (list(labels), wanted)):
-        if value in candidates:
-            return candidates.index(value)
-    return None
 
 
 def order_arms(labels: Sequence[Any], control: Any, treatment: object) -> list[int]:
@@ -48,7 +50,7 @@ def order_arms(labels: Sequence[Any], control: Any, treatment: object) -> list[i
                 f"Set control=... to one of {shown}."
             )
         control = min(keys)
-    first = find_label(control, labels)
+    first = frames.find_label(control, labels)
     if first is None:
         raise DataError(
             f"The control {quoted(control)} is not an arm of {quoted(treatment)}. "
@@ -90,61 +92,18 @@ def number_strata(
     return stratum, tuple(stratum_text(names, row) for row in rows)
 
 
-def _answer(label: Any) -> bool | None:
-    """Whether a label plainly says yes or no, as "Yes", "no event" and "1_yes" do."""
-    words = set(re.split(r"[\W\d_]+", label_key(label))) - {""}
-    if words - {"event"} and words - {"event"} <= _NO:
-        return False
-    return True if words and words <= _YES else None
-
-
-def _events(column: "pd.Series[Any]", role: str, event_value: Any, notes: Notes) -> Floats:
-    """A column of two labels as 1 for the event and 0 for the other, with NaN for gaps."""
-    levels = frames.encode_levels(column)
-    values = np.full(len(levels.labels) + 1, np.nan)
-    real = [
-        at
-        for at, label in enumerate(levels.labels)
-        if label_key(label) not in frames.MISSING_NUMBERS
-    ]
-    labels = [levels.labels[at] for at in real]
-    where = f"The {role} {quoted(column.name)}"
-    if len(labels) > 2:
-        rarest = real[int(np.bincount(levels.codes + 1)[1:][real].argmin())]
-        raise DataError(
-            f"{where} should hold numbers, or just two labels, but has {listing(labels, most=5)}; "
-            f"the rarest is in {frames.rows_at(column.index, levels.codes == rarest)}. "
-            "Recode it, and leave missing values blank. If these are value labels from SAS, Stata "
-            "or SPSS, read the column with the option codes."
-        )
-    if event_value is None:
-        answers = [_answer(label) for label in labels]
-        if None in answers or len(set(answers)) < len(answers):
-            raise DataError(
-                f"{where} holds {listing(labels)}. Set event_value=... to the event's label."
-            )
-        values[real] = answers
-    else:
-        event = find_label(event_value, labels)
-        if event is None:
-            raise DataError(
-                f"{where} never has the value {quoted(event_value)}. "
-                f"Set event_value=... to one of {listing(labels)}."
-            )
-        values[real] = np.arange(len(real)) == event
-    for label in (label for at, label in enumerate(levels.labels) if values[at] == 1):
-        notes.remarks.append(f"The event is {column.name} = {quoted(label)}.")
-    return values[levels.codes]
-
-
-def _outcome(column: "pd.Series[Any]", role: str, event_value: Any, notes: Notes) -> Floats:
+def _outcome(column: "pd.Series[Any]", role: str, analysis: BaseAnalysis, notes: Notes) -> Floats:
+    """Numbers as they are, and events as 0 and 1."""
     numbers, stray = frames.parse_numbers(column)
-    if event_value is not None or (stray.any() and np.isnan(numbers).all()):
-        return _events(column, role, event_value, notes)
-    values = frames.numeric_values(column, role=role)
-    if role == "event" and not np.isin(values[~np.isnan(values)], (0, 1)).all():
-        return _events(column, role, None, notes)
-    return values
+    seen = numbers[~np.isnan(numbers)]
+    is_declared = analysis.event_value is not None or analysis.blank_means_no
+    if not (is_declared or (stray.any() and not seen.size)):
+        frames.numeric_values(column, role=role)
+        if not seen.size or (role == "outcome" and not np.isin(seen, (0, 1)).all()):
+            return numbers
+        if role == "outcome" and analysis._counts_events():
+            return numbers
+    return code_events(column, role, analysis.event_value, analysis.blank_means_no, notes)
 
 
 def _time(column: "pd.Series[Any]", role: str) -> Floats:
@@ -163,10 +122,23 @@ class Prepared:
     """A table made ready for an analysis."""
 
     encoded: Encoded
-    analyzed: Flags  #: the table's rows that have an outcome
-    arm: Integers  #: of every row of the table
+    analyzed: Flags  #: of the selected patients, those who are in `encoded`
+    arm: Integers  #: of every selected patient
+    position: Integers  #: likewise, where their row is in the table
+    selection: Selection | None
+    without_outcome: int
+    titles: dict[Any, str]  #: the labels that the file gives to the columns in use
     strata: tuple[Any, ...]  #: the columns, as the table spells them
     covariates: tuple[Any, ...]  #: likewise, with patterns expanded
+
+    def title(self, column: Any) -> str:
+        """A column's label from the file, or else its name."""
+        at = frames.find_label(column, list(self.titles))
+        return str(column) if at is None else list(self.titles.values())[at]
+
+
+def is_risk_difference(analysis: BaseAnalysis, encoded: Encoded) -> bool:
+    return analysis.contrast == "difference" and encoded.time is None and is_binary(encoded.outcome)
 
 
 def _complete_rows(
@@ -185,10 +157,16 @@ def _complete_rows(
         )
         names = " or ".join(quoted(name) for _, name in analysis._outcome_columns())
         what = f"{counted(int(missing.sum()), 'patient')} with no value for {names} ({counts})"
+        remedy = 'Fill it in, or set missing_outcome="drop" to analyze the other patients.'
+        if analysis.per_patient:
+            remedy += " A blank in any of a patient's rows leaves them without an outcome."
+        seen = measured[0][~np.isnan(measured[0])]
+        if 0 < len(seen) < len(arm) and (seen == 1).all():
+            remedy = "Everyone else has the event. If a blank means no, set blank_means_no=True."
+            notes.warnings.append(f"Dropping the blanks in {names} may be wrong. {remedy}")
         if analysis.missing_outcome == "error":
             raise DataError(
-                f"The outcome is missing: {what}, in {frames.rows_at(index, missing)}. Fill it in, "
-                'or set missing_outcome="drop" to analyze the other patients.'
+                f"The outcome is missing: {what}, in {frames.rows_at(index, missing)}. {remedy}"
             )
         if (lost == total).any():
             raise DataError(f"An arm has no outcomes: {what}. Remove that arm from the data.")
@@ -198,41 +176,106 @@ def _complete_rows(
     return ~missing
 
 
-def prepare(analysis: BaseAnalysis, frame: pd.DataFrame, notes: Notes) -> Prepared:
-    """Validate and code a table."""
+def _find_columns(
+    analysis: BaseAnalysis, frame: pd.DataFrame
+) -> tuple[list[Any], Any, list[Any], list[Any]]:
+    """The outcome's columns, the arms, the strata and the covariates, as the table spells them."""
     roles = [*analysis._outcome_columns(), ("treatment", analysis.treatment)]
     roles += [("stratum", name) for name in analysis.strata]
-    columns = [frames.find_column(frame, name, role=role) for role, name in roles]
+    found = [(role, frames.find_columns(frame, [name], role=role)[0]) for role, name in roles]
     covariates = covariate_columns(frame, analysis.covariates)
     role_of: dict[Any, str] = {}
-    found = [(role, column.name) for (role, _), column in zip(roles, columns, strict=True)]
     for role, name in found + [("covariate", name) for name in covariates]:
         if name in role_of and role_of[name] != "stratum":
             raise DataError(clash(name, role_of[name], role))
         role_of.setdefault(name, role)
+    names, count = [name for _, name in found], len(analysis._outcome_columns())
+    return names[:count], names[count], names[count + 1 :], covariates
+
+
+def patient_table(analysis: BaseAnalysis, frame: pd.DataFrame) -> pd.DataFrame:
+    """A row for each selected patient, with their arm, strata and covariates."""
+    _, treatment, strata, covariates = _find_columns(analysis, frame)
+    return select_rows(analysis, frame, [treatment, *strata, *covariates], Notes()).patients
+
+
+def _measure(
+    analysis: BaseAnalysis, frame: pd.DataFrame, names: list[Any], notes: Notes
+) -> list[Floats]:
+    """The outcome in each row, and then any time."""
+    roles = [role for role, _ in analysis._outcome_columns()]
+    measured = [_outcome(frame[names[0]], roles[0], analysis, notes)]
+    measured += [_time(frame[names[1]], roles[1])] if len(names) > 1 else []
+    as_given = np.column_stack([frames.parse_numbers(frame[name])[0] for name in names])
+    warn_of_missing_codes(as_given, names, frame.index, notes)
+    return measured
+
+
+def _check_numbers(features: Features, index: "pd.Index[Any]", notes: Notes) -> None:
+    """Look for codes among the covariates that were taken as numbers."""
+    numeric = np.array(features.names, dtype=object) == np.array(features.sources, dtype=object)
+    values = features.values.copy() if features.gap_indicators().any() else features.values
+    for gap in np.flatnonzero(features.gap_indicators()):
+        if numeric[gap - 1]:
+            values[values[:, gap] == 1, gap - 1] = np.nan
+    names = [name for name, kept in zip(features.names, numeric, strict=True) if kept]
+    values = values if numeric.all() else values[:, numeric]
+    warn_of_missing_codes(values, names, index, notes)
+    note_site_codes(values, names, notes)
+
+
+def prepare(analysis: BaseAnalysis, frame: pd.DataFrame, notes: Notes) -> Prepared:
+    """Select, validate and code a table."""
+    outcomes, treatment, strata, covariates = _find_columns(analysis, frame)
     if frame.empty:
         raise DataError("The data have no rows.")
+    rows = select_rows(analysis, frame, [treatment, *strata, *covariates], notes)
+    patients = rows.patients
 
-    count = len(analysis._outcome_columns())
-    arms = _levels(columns[count], "treatment", notes)
+    arms = _levels(patients[treatment], "treatment", notes)
     order = order_arms(arms.labels, analysis.control, analysis.treatment)
     arm, labels = np.argsort(order)[arms.codes], tuple(arms.labels[at] for at in order)
-    measured = [_outcome(columns[0], roles[0][0], analysis.event_value, notes)]
-    measured += [_time(columns[1], roles[1][0])] if count > 1 else []
-    keep = _complete_rows(analysis, measured, arm, labels, frame.index, notes)
+    measured = _measure(analysis, rows.frame, outcomes, notes)
+    measured = [rows.combine(values, analysis.per_patient) for values in measured]
+    keep = _complete_rows(analysis, measured, arm, labels, patients.index, notes)
 
-    factors = [_levels(column[keep], "stratum", notes) for column in columns[count + 1 :]]
-    strata = tuple(column.name for column in columns[count + 1 :])
+    factors = [_levels(patients[name][keep], "stratum", notes) for name in strata]
     stratum, stratum_labels = number_strata(tuple(map(str, strata)), factors, int(keep.sum()))
-    baseline = frame[covariates] if keep.all() else frame.loc[keep, covariates]
+    baseline = patients[covariates] if keep.all() else patients.loc[keep, covariates]
     encoded = Encoded(
         outcome=measured[0][keep],
-        time=measured[1][keep] if count > 1 else None,
+        time=measured[1][keep] if len(measured) > 1 else None,
         arm=arm[keep],
         stratum=stratum,
         features=encode_covariates(baseline, analysis.categorical, notes),
         arm_labels=labels,
         stratum_labels=stratum_labels,
     )
-    refuse_disguises(encoded)
-    return Prepared(encoded, keep, arm, strata, tuple(covariates))
+    _check_numbers(encoded.features, baseline.index, notes)
+    refuse_disguises(encoded, notes)
+    check_margin(analysis, is_risk_difference(analysis, encoded), notes)
+    used = [*outcomes, treatment, *strata, *covariates] if frame.attrs else []
+    return Prepared(
+        encoded=encoded,
+        analyzed=keep,
+        arm=arm,
+        position=rows.position,
+        selection=rows.selection,
+        without_outcome=int((~keep).sum()),
+        titles={name: title for name in used if (title := annotations.title_of(frame, name))},
+        strata=tuple(strata),
+        covariates=tuple(covariates),
+    )
+
+
+def prepare_to_fit(analysis: BaseAnalysis, data: Any, design: Any, notes: Notes) -> Prepared:
+    """As `prepare`, less any strata that the analysis drops, and with advice on the design."""
+    prepared = prepare(analysis, frames.as_frame(data), notes)
+    advise_on_design(design, prepared.strata, prepared.covariates, notes)
+    if analysis.sparse_strata != "drop":
+        return prepared
+    encoded, analyzed = prepared.encoded, prepared.analyzed.copy()
+    analyzed[prepared.analyzed] = encoded.sizes().min(axis=1)[encoded.stratum] > 0
+    return attrs.evolve(
+        prepared, encoded=complete_strata(encoded, "drop", notes), analyzed=analyzed
+    )

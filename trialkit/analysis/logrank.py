@@ -6,10 +6,24 @@ from scipy import optimize
 
 from trialkit.analysis.adjusters.by_arm import fit_by_arm
 from trialkit.analysis.adjusters.ols import least_squares
-from trialkit.analysis.trial import Floats, Integers, TrialData, centre_in_groups
+from trialkit.analysis.trial import Floats, Integers, Notes, TrialData, centre_in_groups
 
 #: A log hazard ratio beyond this is infinite for every practical purpose.
 _FARTHEST = 20.0
+_ROUNDING = float(np.sqrt(np.finfo(float).eps))
+
+
+def merge_near_ties(time: Floats, notes: Notes) -> Floats:
+    """Make times equal that differ only by rounding, as 0.1 and 0.3 − 0.2 do."""
+    distinct, place = np.unique(time, return_inverse=True)
+    # A difference of two larger numbers keeps their rounding error, however small it is itself.
+    tolerance = _ROUNDING * distinct[1:] + 1e-12 * np.median(distinct)
+    new = np.append(True, np.diff(distinct) > tolerance)
+    if new.all():
+        return time
+    notes.remarks.append("Times that differ only by rounding were taken as ties.")
+    merged: Floats = distinct[new][np.cumsum(new) - 1][place]
+    return merged
 
 
 def _running_total(values: Floats, stratum: Integers) -> Floats:

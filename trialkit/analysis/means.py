@@ -19,12 +19,13 @@ from trialkit.analysis.adjusters.protocol import (
     adjuster_to_dict,
     checked_fit,
 )
+from trialkit.analysis.encoding import is_risk_difference
 from trialkit.analysis.estimator import Moments, moments_of
 from trialkit.analysis.rates import as_rates
 from trialkit.analysis.screening import screen
 from trialkit.analysis.specification import BaseAnalysis
 from trialkit.analysis.strata import complete_strata
-from trialkit.analysis.trial import Encoded, Floats, Notes, TrialData
+from trialkit.analysis.trial import Encoded, Floats, Notes, TrialData, is_binary
 from trialkit.analysis.variance import VARIANCES, covariance
 from trialkit.errors import DataError, SpecificationError
 
@@ -96,7 +97,10 @@ class Analysis(BaseAnalysis):
         "difference", "risk-ratio" (a ratio of means), "odds-ratio", "rate-ratio" (with
         `follow_up`), or one of the ratios with "log-" before it.
     event_value
-        The outcome's value that counts as the event, where that is not 1, True or yes.
+        The outcome's value that counts as the event, where that is not 1, True or yes. Every
+        other value then counts as no event.
+    blank_means_no
+        The outcome is a flag such as Y, which is left blank where there was no event.
     follow_up
         A column of time at risk. The outcome is then a count, and arms are compared by rates.
     comparisons
@@ -114,8 +118,16 @@ class Analysis(BaseAnalysis):
     missing_outcome
         "error", or "drop" to analyze only the patients who have an outcome.
     sparse_strata
-        "error", or "pool" to merge the strata that lack an arm into one. If that still lacks an
-        arm, the smallest other stratum joins it (all of them, if several are equally small).
+        What to do with strata that lack an arm: "error", "drop" them, or "pool" them into one. If
+        that still lacks an arm, the smallest other stratum joins it (all, if several tie).
+    where
+        The rows to analyze. For each column, a value, a list of values, or tests from "<", "<=",
+        ">", ">=", "!=" and "present", as in `{"visit": 3, "age": {">=": 65}}`.
+    patient
+        The column of patient IDs; or a list of the site and the ID, if IDs start again at each
+        site. A patient with several rows is refused.
+    per_patient
+        "sum" or "mean", to combine the outcome over each patient's rows. Follow-up is summed.
 
     Examples
     --------
@@ -152,6 +164,11 @@ class Analysis(BaseAnalysis):
             raise SpecificationError("A rate ratio needs the time at risk. Set follow_up=... too.")
         if "odds" in self.contrast and self.follow_up is not None:
             raise SpecificationError('Rates have no odds. Set contrast="rate-ratio".')
+        if self.per_patient == "mean" and self.follow_up is not None:
+            raise SpecificationError('A rate is a sum over follow-up. Set per_patient="sum".')
+
+    def _counts_events(self) -> bool:
+        return self.follow_up is not None
 
     def _outcome_columns(self) -> tuple[tuple[str, str], ...]:
         time = () if self.follow_up is None else (("follow-up", self.follow_up),)
@@ -163,7 +180,7 @@ class Analysis(BaseAnalysis):
         Parameters
         ----------
         data
-            A pandas or Polars frame with one row per patient.
+            A pandas or Polars frame.
         design
             The trial's design, if you want a warning when its factors are left out.
         """
@@ -177,14 +194,6 @@ def adjuster_of(analysis: Analysis) -> Adjuster:
     if analysis.adjuster is not None:
         return analysis.adjuster
     return OLS() if analysis.covariates else Unadjusted()
-
-
-def is_binary(outcome: Floats) -> bool:
-    return bool(((outcome == 0) | (outcome == 1)).all())
-
-
-def is_risk_difference(analysis: BaseAnalysis, encoded: Encoded) -> bool:
-    return analysis.contrast == "difference" and encoded.time is None and is_binary(encoded.outcome)
 
 
 def target_shares(analysis: Analysis, labels: tuple[Any, ...]) -> Floats | None:

@@ -11,7 +11,7 @@ from trialkit._labels import counted, listing, quoted
 from trialkit.analysis import contrasts, omnibus
 from trialkit.analysis.adjusters.fixed import Unadjusted
 from trialkit.analysis.adjusters.protocol import Adjustment, describe
-from trialkit.analysis.encoding import Prepared, prepare
+from trialkit.analysis.encoding import Prepared, prepare_to_fit
 from trialkit.analysis.estimator import moments_of
 from trialkit.analysis.means import (
     Analysis,
@@ -19,16 +19,13 @@ from trialkit.analysis.means import (
     adjuster_of,
     checked_effects,
     estimate,
-    is_binary,
     mean_effects,
     target_shares,
 )
 from trialkit.analysis.rates import as_rates
 from trialkit.analysis.result import AnalysisResult, arm_counts, shared_fields
-from trialkit.analysis.strata import advise_on_design
-from trialkit.analysis.trial import Floats, Integers, Notes, TrialData
+from trialkit.analysis.trial import Floats, Integers, Notes, TrialData, is_binary
 from trialkit.analysis.variance import Covariance, covariance, matched_strata, stratum_covariance
-from trialkit.tables.frames import as_frame
 
 
 def _events(trial: TrialData) -> Floats | None:
@@ -100,7 +97,8 @@ def _by_stratum(analysis: Analysis, fitted: Estimate) -> tuple[Any, omnibus.Omni
         return table, None
     estimates, *rest = _against_control(moments.means, spread, analysis.contrast)
     estimates[~informative.all(axis=1)] = np.nan
-    return table, omnibus.heterogeneity_test(estimates, rest[0], rest[1], rarer)
+    most = len(trial.y) - len(trial.arm_labels)
+    return table, omnibus.heterogeneity_test(estimates, rest[0], rest[1], rarer, most)
 
 
 def _implausible(counts: Integers, expected: Floats, freedom: int) -> bool:
@@ -189,8 +187,7 @@ def _tuning(fitted: Estimate) -> tuple[pd.DataFrame, pd.DataFrame]:
 def analyze(analysis: Analysis, data: Any, design: Any) -> AnalysisResult:
     """The work of `Analysis.fit`."""
     notes = Notes()
-    prepared = prepare(analysis, as_frame(data), notes)
-    advise_on_design(design, prepared.strata, prepared.covariates, notes)
+    prepared = prepare_to_fit(analysis, data, design, notes)
     fitted = estimate(analysis, prepared.encoded, notes)
     trial, labels = fitted.trial, fitted.trial.arm_labels
     effects = checked_effects(analysis, fitted.moments, labels, analysis.variance)

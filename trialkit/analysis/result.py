@@ -18,6 +18,7 @@ from trialkit.analysis import display
 from trialkit.analysis.contrasts import Effects, arm_index, contrast_table
 from trialkit.analysis.encoding import Prepared
 from trialkit.analysis.omnibus import OmnibusTest
+from trialkit.analysis.rows import Selection
 from trialkit.analysis.specification import BaseAnalysis
 from trialkit.analysis.trial import Flags, Notes, TrialData
 from trialkit.errors import SpecificationError, warn
@@ -113,12 +114,18 @@ class Result:
         """Its p-value."""
         return self._only("p_value")
 
+    @property
+    def selection(self) -> Selection | None:
+        """The conditions of `where`, with the rows and patients before and after them."""
+        return self._prepared.selection
+
     def to_dict(self) -> dict[str, Any]:
         """The results, the full specification and the software versions, as plain data."""
         tables = self.contrasts.assign(variance_reduction=self.variance_reduction)
         content = {
             "specification": options_of(self.analysis),
             "method": self.method,
+            "selection": self.selection,
             "arms": self.arms,
             "contrasts": tables,
             "unadjusted": self.unadjusted,

@@ -1,5 +1,6 @@
 """What to do about strata that lack an arm, and advice on strata."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import attrs
@@ -8,6 +9,15 @@ import numpy as np
 from trialkit._labels import counted, label_key, listing, quoted
 from trialkit.analysis.trial import Encoded, Flags, Integers, Notes
 from trialkit.errors import DataError
+
+_POOL = (
+    'Set sparse_strata="pool" to pool such strata, or move some factors from the strata to the '
+    "covariates."
+)
+_DROP = (
+    "The strata look like matched sets, which must not be merged. "
+    'Set sparse_strata="drop" to leave out the incomplete ones.'
+)
 
 
 class EmptyCellError(DataError):
@@ -26,6 +36,23 @@ def _to_pool(sizes: Integers) -> Flags:
     return pooled
 
 
+def _are_matched_sets(sizes: Integers) -> bool:
+    """Whether most strata are whole, and most of those have an arm of one or two patients.
+
+    Small strata that arose by chance would also vary in size, and many would lack an arm.
+    """
+    whole = sizes[sizes.all(axis=1)]
+    if len(whole) < max(3, len(sizes) / 2):
+        return False
+    totals = whole.sum(axis=1)
+    alike = totals == np.bincount(totals).argmax()
+    return bool((alike & (whole.min(axis=1) <= 2)).mean() >= 0.7)
+
+
+def _bracketed(labels: Iterable[str]) -> str:
+    return listing((f"[{label}]" for label in labels), most=20, quote=False)
+
+
 def complete_strata(encoded: Encoded, rule: str, notes: Notes) -> Encoded:
     """The trial with every arm in every stratum, by the `sparse_strata` rule."""
     sizes = encoded.sizes()
@@ -37,23 +64,35 @@ def complete_strata(encoded: Encoded, rule: str, notes: Notes) -> Encoded:
             )
     if sizes.all():
         return encoded
-    if rule == "error":
+    labels = np.array(encoded.stratum_labels, dtype=object)
+    whole = sizes.min(axis=1) > 0
+    if rule == "drop" and sizes[whole].sum(axis=0).min() >= 2:
+        lost = zip(sizes[~whole].sum(axis=0), encoded.arm_labels, strict=True)
+        notes.remarks.append(
+            f"Dropped {counted(int((~whole).sum()), 'stratum', 'strata')} that lacked an arm, with "
+            f"{counted(int(sizes[~whole].sum()), 'patient')} "
+            f"({', '.join(f'{count} in arm {quoted(arm)}' for count, arm in lost)}): "
+            f"{_bracketed(labels[~whole])}."
+        )
+        return encoded.take(whole[encoded.stratum])
+    if rule != "pool":
         lacking = [
-            f"[{encoded.stratum_labels[stratum]}] has no patient in arm "
-            f"{quoted(encoded.arm_labels[arm])}"
+            f"[{labels[stratum]}] has no patient in arm {quoted(encoded.arm_labels[arm])}"
             for stratum, arm in np.argwhere(sizes == 0)
         ]
+        remedy = _DROP if _are_matched_sets(sizes) else _POOL
+        too_few = "Dropping such strata would leave too few patients. " * (rule == "drop")
         raise EmptyCellError(
             f"Every stratum needs every arm, but {listing(lacking, most=5, quote=False)}. "
-            'Set sparse_strata="pool" to pool such strata, or move some factors from the strata '
-            "to the covariates."
+            f"{too_few}{remedy}"
         )
     pooled = _to_pool(sizes)
-    labels = np.array(encoded.stratum_labels, dtype=object)
+    if (pooled & whole).sum() > 1 and _are_matched_sets(sizes):
+        notes.warnings.append(f"Pooling merged {(pooled & whole).sum()} whole strata. {_DROP}")
     notes.remarks.append(
         f"Pooled {counted(int(pooled.sum()), 'stratum', 'strata')} ({sizes[pooled].sum()} "
         "patients) into one, so that every stratum has every arm: "
-        f"{listing((f'[{label}]' for label in labels[pooled]), most=20, quote=False)}."
+        f"{_bracketed(labels[pooled])}."
     )
     recode = np.where(pooled, (~pooled).sum(), np.cumsum(~pooled) - 1)
     return attrs.evolve(

@@ -10,16 +10,16 @@ import pandas as pd
 from trialkit import _fields
 from trialkit._labels import quoted
 from trialkit.analysis import contrasts, logrank, omnibus
-from trialkit.analysis.encoding import prepare
+from trialkit.analysis.encoding import prepare_to_fit
 from trialkit.analysis.result import SurvivalResult, arm_counts, shared_fields
 from trialkit.analysis.screening import screen
 from trialkit.analysis.specification import BaseAnalysis
-from trialkit.analysis.strata import advise_on_design, complete_strata
+from trialkit.analysis.strata import complete_strata
 from trialkit.analysis.trial import Encoded, Floats, Notes, TrialData
-from trialkit.errors import DataError
-from trialkit.tables.frames import as_frame
+from trialkit.errors import DataError, SpecificationError
 
 _EVENTS_PER_COVARIATE = 10
+_optional = attrs.validators.optional
 
 
 @attrs.frozen(kw_only=True)
@@ -35,25 +35,46 @@ class SurvivalAnalysis(BaseAnalysis):
     time
         The column of times to the event or to censoring.
     event
-        The column that is 1, True or yes where the event was seen; see also `event_value`.
+        The column that is 1, True or yes where the event was seen. With `event_value`, it may
+        have several codes, and all the others count as censoring.
+    censor
+        In place of `event`: a column such as ADaM's CNSR, in which 0 is the event and every other
+        code is censoring.
     contrast
         "log-hazard-ratio" or "hazard-ratio".
     """
 
     time: str = attrs.field(validator=_fields.column_name)
-    event: str = attrs.field(validator=_fields.column_name)
+    event: str | None = attrs.field(default=None, validator=_optional(_fields.column_name))
+    censor: str | None = attrs.field(default=None, validator=_optional(_fields.column_name))
     contrast: str = attrs.field(
         default="log-hazard-ratio", validator=_fields.one_of("log-hazard-ratio", "hazard-ratio")
     )
 
+    def __attrs_post_init__(self) -> None:
+        if (self.event is None) == (self.censor is None):
+            raise SpecificationError(
+                "Give one of event=... (a column that marks the event) and censor=... (one that "
+                "marks censoring, as CNSR does)."
+            )
+        if self.per_patient:
+            raise SpecificationError(
+                "Times to an event cannot be combined over rows. Leave out per_patient, and select "
+                "each patient's first event with where=..."
+            )
+        if self.censor is not None and self.blank_means_no:
+            raise SpecificationError("blank_means_no needs a flag of events: give it as event=...")
+        super().__attrs_post_init__()
+
     def _outcome_columns(self) -> tuple[tuple[str, str], ...]:
-        return ("event", self.event), ("time", self.time)
+        status = ("event", self.event) if self.censor is None else ("censor", self.censor)
+        assert status[1] is not None
+        return (status[0], status[1]), ("time", self.time)
 
     def fit(self, data: Any, *, design: Any = None) -> SurvivalResult:
         """Analyze a trial. The parameters are those of `Analysis.fit`."""
         notes = Notes()
-        prepared = prepare(self, as_frame(data), notes)
-        advise_on_design(design, prepared.strata, prepared.covariates, notes)
+        prepared = prepare_to_fit(self, data, design, notes)
         trial = arrange(self, prepared.encoded, notes)
         bare = trial.select(np.zeros(trial.x.shape[1], dtype=bool))
         effects, unadjusted = (hazard_effects(self, version) for version in (trial, bare))
@@ -84,6 +105,8 @@ class SurvivalAnalysis(BaseAnalysis):
 
 def arrange(analysis: SurvivalAnalysis, encoded: Encoded, notes: Notes) -> TrialData:
     """Pool, sort and screen. The outcome is the event, and `follow_up` is the time."""
+    assert encoded.time is not None
+    encoded = attrs.evolve(encoded, time=logrank.merge_near_ties(encoded.time, notes))
     return screen(TrialData.arrange(complete_strata(encoded, analysis.sparse_strata, notes)), notes)
 
 

@@ -24,6 +24,10 @@ def gap_name(column: object) -> str:
     return f"{column} (missing)"
 
 
+def is_binary(outcome: Floats) -> bool:
+    return bool(((outcome == 0) | (outcome == 1)).all())
+
+
 def lean(values: Floats) -> int:
     """-1 if centred values are skewed to the left, else 1: a sign that flips when they do."""
     cubes = values * values * values
@@ -62,6 +66,19 @@ class Encoded:
     features: Features
     arm_labels: tuple[Any, ...]
     stratum_labels: tuple[str, ...]
+
+    def take(self, rows: Flags) -> "Encoded":
+        """Some of the patients, in the strata that still have any."""
+        present, stratum = np.unique(self.stratum[rows], return_inverse=True)
+        return attrs.evolve(
+            self,
+            outcome=self.outcome[rows],
+            time=None if self.time is None else self.time[rows],
+            arm=self.arm[rows],
+            stratum=stratum,
+            features=attrs.evolve(self.features, values=self.features.values[rows]),
+            stratum_labels=tuple(self.stratum_labels[at] for at in present),
+        )
 
     def sizes(self) -> Integers:
         """Patients by stratum and arm."""

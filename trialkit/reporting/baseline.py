@@ -7,6 +7,7 @@ import pandas as pd
 
 from trialkit._labels import label_text
 from trialkit.analysis.display import Table, figure
+from trialkit.analysis.encoding import patient_table
 from trialkit.analysis.result import Result
 from trialkit.analysis.trial import Flags
 from trialkit.tables import frames
@@ -57,9 +58,9 @@ def baseline_table(result: Result, data: pd.DataFrame) -> tuple[Table, int]:
     shown = columns
     if len(columns) > MOST_VARIABLES:
         shown = sorted(columns, key=lambda it: (it not in prepared.strata, str(it) not in used))
-    rows = []
+    rows, patients = [], patient_table(result.analysis, data)
     for name in shown[:MOST_VARIABLES]:
-        column = data.loc[prepared.analyzed, name]
+        column = patients.loc[prepared.analyzed, name].rename(prepared.title(name))
         is_number = str(name) in names and name not in prepared.strata and column.nunique() > 2
         rows += _number_rows(column, arms) if is_number else _level_rows(column, arms)
     header = [

@@ -22,6 +22,11 @@ def _names(values: Any) -> str:
     return listing(values, most=20, quote=False)
 
 
+def _titled(result: Result, column: Any) -> str:
+    title = result._prepared.title(column)
+    return title if title == str(column) else f"{title} [{column}]"
+
+
 def _allocation(design: Design) -> str:
     name = DESIGNS.name_of(design) or type(design).__name__
     options = options_of(design) if DESIGNS.name_of(design) else {}
@@ -42,18 +47,21 @@ def _estimation(result: Result) -> list[str]:
     against = f"Each arm was compared with the control, {label_text(result.arms.index[0])},"
     if analysis.comparisons == "all-pairs":
         against = "Each pair of arms was compared"
-    columns = [name for _, name in analysis._outcome_columns()]
+    columns = [_titled(result, name) for _, name in analysis._outcome_columns()]
     outcome = columns[0]
+    if analysis.per_patient:
+        outcome = f"each patient's {analysis.per_patient} of {outcome}"
     if len(columns) > 1:
         rate = f"{outcome} per unit of {columns[1]}"
-        outcome = (
-            rate if isinstance(analysis, Analysis) else f"the time to {outcome} ({columns[1]})"
-        )
-    strata = f", stratified by {_names(prepared.strata)}" if prepared.strata else ""
+        time = f"the time to an event, {columns[1]}, with its status in {outcome}"
+        outcome = rate if isinstance(analysis, Analysis) else time
+    strata = _names(_titled(result, name) for name in prepared.strata)
+    strata = f", stratified by {strata}" if strata else ""
     sentences = [f"{against} on {outcome}, as the {display.contrast_name(result).lower()}{strata}."]
     covariates = ""
     if prepared.covariates and (result.selected or len(getattr(result, "lambdas", ()))):
-        covariates = f", with the baseline covariates {_names(prepared.covariates)}"
+        titled = (_titled(result, name) for name in prepared.covariates)
+        covariates = f", with the baseline covariates {_names(titled)}"
     if isinstance(analysis, Analysis):
         return [
             *sentences,
@@ -68,17 +76,21 @@ def methods_paragraph(result: Result, design: Design | None) -> str:
     """What was done, in the words of a paper's methods section."""
     analysis = result.analysis
     sentences = [_allocation(design)] if design else []
+    if result.selection:
+        sentences.append(f"The analysis used {result.selection}.")
     sentences += _estimation(result)
     sides = "two-sided" if analysis.alternative == "two-sided" else "one-sided"
     sentences.append(
         f"Tests and {100 * analysis.confidence:g}% confidence intervals were {sides}, with the "
-        f"alternative hypothesis that the {display.hypothesis(result)}."
+        f"alternative hypothesis of a {display.hypothesis(result)}."
     )
     if len(result.contrasts) > 1:
         sentences.append("P-values were also adjusted by Holm's method; intervals were not.")
-    if result.arms["dropped"].any():
+    if without_outcome := result._prepared.without_outcome:
+        sentences.append(f"Patients with no outcome ({without_outcome}) were left out.")
+    if in_sparse_strata := result.arms["dropped"].sum() - without_outcome:
         sentences.append(
-            f"Patients with no outcome ({result.arms['dropped'].sum()}) were left out."
+            f"Patients in strata that lacked an arm ({in_sparse_strata}) were left out."
         )
     if result._prepared.encoded.features.gap_indicators().any():
         sentences.append("Gaps in covariates were filled without regard to arm, with indicators.")

@@ -14,7 +14,7 @@ import pandas as pd
 
 from trialkit._registry import options_of
 from trialkit.analysis import display
-from trialkit.analysis.encoding import prepare
+from trialkit.analysis.encoding import prepare_to_fit
 from trialkit.analysis.result import AnalysisResult, Result, SurvivalResult, as_json_value, versions
 from trialkit.analysis.trial import Notes
 from trialkit.designs.protocol import Design
@@ -66,7 +66,7 @@ def _beside_unadjusted(result: Result) -> display.Table:
 def _section(name: str, result: Result, design: Design | None) -> dict[str, Any]:
     return {
         "name": name,
-        "title": display.title(result),
+        "title": display.title(result, result._prepared.title),
         "arms": display.arm_table(result),
         "effects": _beside_unadjusted(result),
         "facts": display.facts(result),
@@ -82,7 +82,8 @@ def _section(name: str, result: Result, design: Design | None) -> dict[str, Any]
 def _check_same_data(result: object, data: pd.DataFrame) -> None:
     if not isinstance(result, Result):
         raise SpecificationError("A report needs results: call the analysis's fit method first.")
-    fitted, given = result._prepared.encoded, prepare(result.analysis, data, Notes()).encoded
+    fitted = result._prepared.encoded
+    given = prepare_to_fit(result.analysis, data, None, Notes()).encoded
     ours, theirs = ((it.outcome, it.arm, it.features.values) for it in (fitted, given))
     if not all(map(np.array_equal, ours, theirs)):
         raise DataError("The data are not those that were analyzed. Pass the same table.")

@@ -86,7 +86,7 @@ def plot_survival(result: SurvivalResult) -> "Figure":
     curves, arms = result.kaplan_meier, result.arms.index
     figure, (axes,) = blank(7.5, 4 + 0.2 * len(arms))
     axes.set(xlim=(0, 1.02 * curves["time"].max() or 1), ylim=(0, 1.02), ylabel="Event-free share")
-    axes.set_xlabel(literal(result.analysis._outcome_columns()[1][1], 60))
+    axes.set_xlabel(literal(result._prepared.title(result.analysis._outcome_columns()[1][1]), 60))
     ticks = [tick for tick in axes.get_xticks() if 0 <= tick <= curves["time"].max()]
 
     def below(text: str, x: float, line: int, shift: float = 0, **style: Any) -> None:
@@ -103,7 +103,7 @@ def plot_survival(result: SurvivalResult) -> "Figure":
         remaining = np.append(curve["at_risk"], 0)[np.searchsorted(curve["time"], ticks)]
         for tick, count in zip(ticks, remaining, strict=True):
             below(str(count), tick, at + 1, ha="center", **style)
-    axes.legend(title=literal(result.analysis.treatment), frameon=False)
+    axes.legend(title=literal(result._prepared.title(result.analysis.treatment)), frameon=False)
     return figure
 
 

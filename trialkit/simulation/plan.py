@@ -10,12 +10,22 @@ import pandas as pd
 
 from trialkit._labels import quoted
 from trialkit.analysis import contrasts, means
+from trialkit.analysis.column_names import is_censoring
 from trialkit.analysis.covariates import covariate_columns
 from trialkit.analysis.encoding import number_strata, order_arms, prepare
 from trialkit.analysis.estimator import Moments
 from trialkit.analysis.kinds import AnyAnalysis, effects_by_variance
-from trialkit.analysis.means import Analysis, is_binary
-from trialkit.analysis.trial import Encoded, Features, Flags, Floats, Integers, Notes, stratum_text
+from trialkit.analysis.means import Analysis
+from trialkit.analysis.trial import (
+    Encoded,
+    Features,
+    Flags,
+    Floats,
+    Integers,
+    Notes,
+    is_binary,
+    stratum_text,
+)
 from trialkit.designs.protocol import Design
 from trialkit.errors import DataError, SpecificationError, TrialkitError
 from trialkit.simulation.population import Columns, is_clean
@@ -88,6 +98,8 @@ class Plan:
     ) -> "Plan":
         if analysis.control is None:
             analysis = attrs.evolve(analysis, control=design.arms[0])
+        # A simulated trial has one row for each patient.
+        analysis = attrs.evolve(analysis, where=None, patient=None, per_patient=None)
         order = order_arms(design.arms, analysis.control, analysis.treatment)
         header = pd.DataFrame(columns=list(columns))
         roles = analysis._outcome_columns()
@@ -118,7 +130,9 @@ class Plan:
 
     def _needs_no_checks(self, measured: list[Any], covariates: list[Any]) -> bool:
         analysis = self.analysis
-        if analysis.categorical or analysis.event_value is not None:
+        if analysis.categorical or analysis.event_value is not None or analysis.blank_means_no:
+            return False
+        if analysis._outcome_columns()[0][0] == "censor" or is_censoring(self.measured[0]):
             return False
         if not all(map(is_clean, measured)) or any(
             it.dtype.kind not in "biuf" for it in covariates

@@ -8,9 +8,9 @@ import pandas as pd
 
 from trialkit._fields import is_number, refuse
 from trialkit._labels import counted, quoted
-from trialkit.analysis.encoding import prepare
-from trialkit.analysis.means import Analysis, is_binary
-from trialkit.analysis.trial import Encoded, Floats, Notes
+from trialkit.analysis.encoding import patient_table, prepare
+from trialkit.analysis.means import Analysis
+from trialkit.analysis.trial import Encoded, Floats, Notes, is_binary
 from trialkit.errors import DataError, SpecificationError, warn
 from trialkit.simulation.population import Columns, Population
 from trialkit.tables.frames import as_frame, find_columns
@@ -118,11 +118,16 @@ def population_from_trial(
             means[:, arm] = _shifted(means[:, arm], target, binary)
 
     outcome, treatment = find_columns(frame, [analysis.outcome, analysis.treatment], role="column")
-    kept = frame[prepared.analyzed].drop(columns=[outcome, treatment])
+    analyzed = patient_table(analysis, frame)[prepared.analyzed]
+    kept = analyzed.drop(columns=[outcome, treatment])
     patients = {name: _array(kept[name]) for name in kept.columns}
-    if analysis.event_value is not None:
+    if analysis.event_value is not None or analysis.blank_means_no:
+        if analysis.per_patient:
+            raise SpecificationError(
+                "A population cannot combine coded events over rows. Recode the outcome as 0 and 1."
+            )
         # The analysis will look for its own label, so the outcomes must be in the trial's coding.
-        given = frame.loc[prepared.analyzed, outcome].to_numpy()
+        given = analyzed[outcome].to_numpy()
         codes = given[[encoded.outcome.argmin(), encoded.outcome.argmax()]]
         return Population(_Resampler(patients, outcome, means, (), codes), arms=encoded.arm_labels)
     draw = _Resampler(patients, outcome, means, residuals, np.array([0.0, 1.0]))

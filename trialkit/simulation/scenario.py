@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import ThreadpoolController
 
+from trialkit._labels import quoted
 from trialkit.analysis.kinds import AnyAnalysis
-from trialkit.analysis.trial import Floats, Integers
+from trialkit.analysis.margins import check_margin
+from trialkit.analysis.trial import Floats, Integers, Notes, is_binary
 from trialkit.designs.engine import Cohort, allocate
 from trialkit.designs.protocol import Design
 from trialkit.designs.randomize import encode_cohort
+from trialkit.errors import SpecificationError, warn
 from trialkit.simulation.plan import Observed, Plan
 from trialkit.simulation.population import (
     Columns,
@@ -27,6 +30,7 @@ from trialkit.simulation.population import (
 from trialkit.tables import frames
 
 _MOST_REDRAWS = 200
+_PATIENTS_CHECKED = 5000
 
 
 @attrs.frozen
@@ -133,6 +137,37 @@ def replication_generator(
     return np.random.default_rng(sequence)
 
 
+def _check_options(
+    analysis: AnyAnalysis, population: Population, design: Design, seed: int
+) -> None:
+    """Every simulated patient is analyzed, so all must meet `where`. The margin must make sense."""
+    if not analysis.where and analysis.null is None:
+        return
+    columns = sample(population, _PATIENTS_CHECKED, replication_generator(seed, 0, 0))
+    arm = np.arange(_PATIENTS_CHECKED) % len(design.arms)
+    own = np.arange(_PATIENTS_CHECKED), outcome_places(population, design, columns)[arm]
+    table = pd.DataFrame({name: it[own] if it.ndim == 2 else it for name, it in columns.items()})
+    table[analysis.treatment] = np.array(design.arms, dtype=object)[arm]
+    notes = Notes()
+    for condition in analysis.where or ():
+        if frames.find_label(condition.column, table.columns.tolist()) is None:
+            notes.warnings.append(
+                f"The population has no column {quoted(condition.column)}, so every simulated "
+                f"patient is taken to meet the condition {condition}."
+            )
+        elif not condition.holds(table, Notes(), must_match=False).all():
+            raise SpecificationError(
+                f"A simulation analyzes all its patients, but not all meet the condition "
+                f"{condition}. Leave it out of where, or simulate only such patients and arms."
+            )
+    (role, name), *time = analysis._outcome_columns()
+    outcome = frames.parse_numbers(frames.find_column(table, name, role=role))[0]
+    is_risk = analysis.event_value is not None or is_binary(np.nan_to_num(outcome))
+    check_margin(analysis, analysis.contrast == "difference" and is_risk and not time, notes)
+    for message in notes.warnings:
+        warn(message)
+
+
 def make_scenario(
     population: Population,
     size: int,
@@ -148,5 +183,7 @@ def make_scenario(
     frames.find_columns(
         baseline(columns), design.factors + design.covariates, role="design's column"
     )
+    for analysis, _ in analyses:
+        _check_options(analysis, population, design, seed)
     plans = tuple(Plan.of(analysis, variances, design, columns) for analysis, variances in analyses)
     return Scenario(population, size, design, plans, places, seed, redraw)

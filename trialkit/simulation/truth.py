@@ -26,6 +26,8 @@ def estimand(scenario: Scenario, plan: Plan) -> tuple[object, ...]:
         analysis.contrast,
         analysis.comparisons,
         analysis.event_value,
+        analysis.blank_means_no,
+        analysis._outcome_columns()[0][0],
         () if isinstance(analysis, Analysis) else plan.strata,
         tuple(scenario.places[np.argsort(plan.arm_codes)]),
     )
@@ -34,7 +36,8 @@ def estimand(scenario: Scenario, plan: Plan) -> tuple[object, ...]:
 def true_effects(scenario: Scenario, plan: Plan) -> Floats:
     """From the population's stated means, or else from many patients seen under every arm."""
     analysis, arms = plan.analysis, len(scenario.places)
-    if scenario.population.means and len(plan.measured) == 1 and analysis.event_value is None:
+    as_drawn = analysis.event_value is None and not analysis.blank_means_no
+    if scenario.population.means and len(plan.measured) == 1 and as_drawn:
         means = np.array(scenario.population.means)[scenario.places[np.argsort(plan.arm_codes)]]
         linked, _, defined = contrasts.link(means.astype(float), analysis.contrast)
         if not defined.all():

@@ -1,0 +1,224 @@
+"""Which rows of a table are analyzed, and how they become one row for each patient."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trialkit._labels import counted, listing, quoted
+from trialkit.analysis.conditions import Condition, is_present
+from trialkit.analysis.patient_ids import (
+    first_values,
+    guess_patients,
+    look_for_repeats,
+    patient_codes,
+    refuse_repeats,
+    varies,
+)
+from trialkit.analysis.specification import BaseAnalysis
+from trialkit.analysis.trial import Flags, Floats, Integers, Notes
+from trialkit.errors import DataError
+from trialkit.tables import frames
+
+
+@attrs.frozen
+class Selection:
+    """What `where` kept.
+
+    Attributes
+    ----------
+    where
+        The conditions, in words.
+    rows_before, rows_after
+        The table's rows, and those that meet the conditions.
+    patients_before, patients_after
+        Likewise for patients. None where no column identifies them.
+    """
+
+    where: str
+    rows_before: int
+    rows_after: int
+    patients_before: int | None = None
+    patients_after: int | None = None
+
+    def __str__(self) -> str:
+        text = f"{self.rows_after:,} of {counted(self.rows_before, 'row')}"
+        if self.patients_before is not None:
+            text += f" ({self.patients_after:,} of {counted(self.patients_before, 'patient')})"
+        return f"{text}, where {self.where}"
+
+
+@attrs.frozen
+class Rows:
+    """The rows that an analysis selects."""
+
+    frame: pd.DataFrame
+    patients: pd.DataFrame  #: one row each, with their arm, strata and covariates
+    patient: Integers  #: for each row of `frame`, its row in `patients`
+    position: Integers  #: for each patient, the place of their first such row in the whole table
+    selection: Selection | None
+
+    def combine(self, values: Floats, how: str | None) -> Floats:
+        """Each patient's sum or mean. A gap in any of their rows makes it a gap."""
+        if how is None:
+            return values
+        totals = np.bincount(self.patient, values).astype(float)
+        return totals / np.bincount(self.patient) if how == "mean" else totals
+
+
+def id_columns(analysis: BaseAnalysis, table: pd.DataFrame) -> list[Any]:
+    return frames.find_columns(table, analysis._id_columns(), role="patient ID")
+
+
+def _meeting(conditions: Sequence[Condition], table: pd.DataFrame, notes: Notes) -> list[Flags]:
+    """The rows that meet each condition."""
+    found: list[Flags] = []
+    for at, condition in enumerate(conditions):
+        found.append(condition.holds(table, notes))
+        if not np.all(found, axis=0).any():
+            earlier = " and ".join(map(str, conditions[:at]))
+            among = f" among those where {earlier}" if found[-1].any() else ""
+            raise DataError(f"There is no row where {condition}{among}. Change the selection.")
+    if any(condition.test[0] in "<>" for condition in conditions):
+        _note_blanks(conditions, found, table, notes)
+    return found
+
+
+def _note_blanks(
+    conditions: Sequence[Condition], found: list[Flags], table: pd.DataFrame, notes: Notes
+) -> None:
+    """A blank is neither above nor below a limit, so it drops out of both halves of a split."""
+    for name in dict.fromkeys(it.column for it in conditions if it.test[0] in "<>"):
+        others = [rows for it, rows in zip(conditions, found, strict=True) if it.column != name]
+        blank = np.all([~is_present(frames.find_column(table, name, role="column")), *others], 0)
+        if blank.any():
+            notes.remarks.append(
+                f"The selection leaves out {counted(int(blank.sum()), 'row')} with no value for "
+                f"{quoted(name)}."
+            )
+
+
+def one_per_patient(table: pd.DataFrame, patient: Integers, columns: Sequence[Any]) -> pd.DataFrame:
+    """Each patient's first row, with the one value that they have in each of `columns`."""
+    patients = table.iloc[np.unique(patient, return_index=True)[1]].copy()
+    for name in columns:
+        codes = frames.level_codes(table[name])
+        if (differs := varies(codes, patient)).any():
+            rows = patient == patient[differs.argmax()]
+            raise DataError(
+                f"{quoted(name)} must be the same in all of a patient's rows, but is "
+                f"{listing(table[name][rows].dropna().unique(), most=3)} in "
+                f"{frames.rows_at(table.index, rows)}. Correct it, or use a baseline column."
+            )
+        patients[name] = table[name].array[first_values(codes, patient)]
+    return patients
+
+
+def _with_baseline(
+    table: pd.DataFrame, chosen: Flags, patient: Integers, baseline: Sequence[Any], notes: Notes
+) -> pd.DataFrame:
+    """The chosen rows. REDCap and others leave baseline columns blank in those of later visits."""
+    frame = table[chosen]
+    theirs = np.isin(patient, patient[chosen])
+    blank = [name for name in baseline if frame[name].isna().all()]
+    elsewhere = [name for name in blank if table[name][theirs].notna().any()]
+    if not elsewhere:
+        return frame
+    notes.remarks.append(
+        f"Blank in the selected rows, and taken from each patient's others: {listing(elsewhere)}."
+    )
+    patients = one_per_patient(table[theirs], patient[theirs], elsewhere)
+    place = np.searchsorted(np.unique(patient[theirs]), patient[chosen])
+    frame = frame.copy()
+    for name in elsewhere:
+        frame[name] = patients[name].array[place]
+    return frame
+
+
+def _note_absent(
+    conditions: Sequence[Condition],
+    found: list[Flags],
+    arms: "pd.Series[Any]",
+    patient: Integers,
+    notes: Notes,
+) -> None:
+    """Where a missed visit has no row, selecting that visit drops the patient unseen."""
+    by_row = [varies(rows.astype(np.intp), patient).any() for rows in found]
+    eligible = [rows for rows, differs in zip(found, by_row, strict=True) if not differs]
+    absent = np.all([patient >= 0, ~np.isin(patient, patient[np.all(found, 0)]), *eligible], 0)
+    if not absent.any():
+        return
+    levels = frames.encode_levels(arms[absent])
+    codes = levels.codes[first_values(levels.codes, patient[absent])]
+    counts = ", ".join(
+        f"{(codes == at).sum()} in arm {quoted(levels.labels[at])}"
+        for at in np.argsort(frames.label_ranks(levels.labels))
+    )
+    wanted = " and ".join(str(it) for it, by in zip(conditions, by_row, strict=True) if by)
+    notes.remarks.append(
+        f"Left out {counted(len(codes), 'patient')} with no row where {wanted} "
+        f"({counts or 'no arm given'}). This can bias the estimate if the reasons relate to the "
+        "outcome."
+    )
+
+
+def _note_combining(analysis: BaseAnalysis, patient: Integers, notes: Notes) -> None:
+    rows = np.bincount(patient)
+    outcome, *time = (quoted(name) for _, name in analysis._outcome_columns())
+    span = f"{rows.min()} to " * bool(np.ptp(rows)) + counted(int(rows.max()), "row")
+    notes.remarks.append(
+        f"The outcome is each patient's {analysis.per_patient} of {outcome} over their {span}."
+        + "".join(f" Their follow-up is the sum of {name}." for name in time)
+    )
+    # Most patients have every period, whereas few have the most episodes.
+    short = int((rows < rows.max()).sum())
+    if analysis.per_patient == "sum" and not time and 0 < short <= len(rows) / 2:
+        notes.warnings.append(
+            f"The sums of {counted(short, 'patient')} have fewer than the usual {rows.max()} rows. "
+            "If those are missed periods, a sum counts them as zero: give each row's time at risk "
+            'with follow_up=..., or set per_patient="mean".'
+        )
+
+
+def select_rows(
+    analysis: BaseAnalysis, table: pd.DataFrame, baseline: Sequence[Any], notes: Notes
+) -> Rows:
+    """Apply `where`, `patient` and `per_patient`. `baseline` is the arm, strata and covariates."""
+    conditions = analysis.where or ()
+    found = _meeting(conditions, table, notes)
+    chosen = np.all([np.ones(len(table), dtype=bool), *found], axis=0)
+    frame = table[chosen] if conditions else table
+    ids = id_columns(analysis, table)
+    if not ids:
+        look_for_repeats(frame, baseline[0], notes)
+    everyone = patient_codes(table, ids) if ids else None
+    if conditions and not ids:
+        everyone = guess_patients(table, chosen, baseline[0])
+
+    patient, position = np.arange(len(frame)), np.flatnonzero(chosen)
+    patients = frame
+    if ids and everyone is not None:
+        if (blank := everyone[chosen] < 0).any():
+            raise DataError(
+                f"The patient ID {listing(ids)} is missing in "
+                f"{frames.rows_at(frame.index, blank)}. Fill it in, or remove the row."
+            )
+        if not analysis.per_patient:
+            refuse_repeats(frame, ids, everyone[chosen])
+        patients = frame = _with_baseline(table, chosen, everyone, baseline, notes)
+        if analysis.per_patient:
+            patient = pd.factorize(everyone[chosen])[0]
+            patients = one_per_patient(frame, patient, baseline)
+            position = position[np.unique(patient, return_index=True)[1]]
+            _note_combining(analysis, patient, notes)
+
+    selection = None
+    if conditions:
+        selection = Selection(" and ".join(map(str, conditions)), len(table), len(frame))
+        if everyone is not None:
+            before, after = int(everyone.max()) + 1, len(patients)
+            selection = attrs.evolve(selection, patients_before=before, patients_after=after)
+            _note_absent(conditions, found, table[baseline[0]], everyone, notes)
+    return Rows(frame, patients, patient, position, selection)
