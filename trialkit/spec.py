@@ -19,14 +19,16 @@ from trialkit.tables.decoding import read_text
 
 if TYPE_CHECKING:
     from trialkit.analysis.kinds import AnyAnalysis
+    from trialkit.tables.sources import Source
 
 FORMAT = 1
-_SECTIONS = "format trial design levels analysis supporting randomization_test simulation"
+_SECTIONS = "format trial design levels data analysis supporting randomization_test simulation"
 #: The options that describe the trial, and so hold whatever the outcome.
 _TRIAL_WIDE = (
     "treatment control strata covariates categorical comparisons confidence "
-    "missing_outcome sparse_strata"
+    "missing_outcome sparse_strata where patient"
 )
+_ROWS = ("where", "per_patient")
 
 
 @attrs.frozen
@@ -84,7 +86,33 @@ class Spec:
         with self.section("analysis", required=False) as table:
             primary = table
         with self.section(*names) as table:
-            return analysis_from_dict(vary(primary, table))
+            changes = dict(table)
+            if names[0] == "supporting" and changes.pop("data", None) is not None:
+                # Another file has other rows, so the selection does not carry over.
+                primary = {key: it for key, it in primary.items() if key not in _ROWS}
+            return analysis_from_dict(vary(primary, changes))
+
+    def source(self, supporting: str | None = None, **changes: Any) -> "Source":
+        """The table of the primary analysis, with `changes` to `[data]`, or of a supporting one."""
+        from trialkit.tables.sources import Source, as_table
+
+        with self.section("data", required=False) as table:
+            primary = self._located(table)
+        if supporting is not None:
+            with self.section("supporting", supporting) as table:
+                if "data" in table:
+                    own = as_table(self._located(table["data"]), "data")
+                    merged = primary | changes
+                    joined = {key: merged[key] for key in ("join", "unmatched") if key in merged}
+                    return Source.of(joined | own)
+        with self.section("data") if primary else contextlib.nullcontext():
+            return Source.of(primary | changes)
+
+    def _located(self, file: Any) -> Any:
+        """A file's name, or a table that has one, with the path taken from the spec's folder."""
+        if isinstance(file, Mapping):
+            return {**file, **{it: self._located(file[it]) for it in {"file", "join"} & set(file)}}
+        return str(self.path.parent / file) if isinstance(file, str) else file
 
 
 def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -92,6 +120,15 @@ def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     kept = dict(primary)
     if any(key in changes and changes[key] != primary.get(key) for key in ("outcome", "time")):
         kept = {key: value for key, value in kept.items() if key in _TRIAL_WIDE.split()}
+    if all(isinstance(it.get("where"), Mapping) for it in (kept, changes)):
+        from trialkit.analysis.conditions import vary_conditions
+
+        changes = {**changes, "where": vary_conditions(kept["where"], changes["where"])}
+    for given, other in (("event", "censor"), ("censor", "event")):
+        if given in changes and changes[given] != primary.get(given):
+            kept = {key: it for key, it in kept.items() if key not in (other, "blank_means_no")}
+            if other in primary:
+                kept.pop("event_value", None)
     if "covariates" in changes and "categorical" in kept:
         from trialkit.analysis.covariates import match_pattern
 

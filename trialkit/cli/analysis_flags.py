@@ -1,6 +1,7 @@
 """From the flags of `analyze` to the options of an analysis, and back again in messages."""
 
 import contextlib
+import csv
 import re
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,9 +12,11 @@ from trialkit.errors import SpecificationError, TrialkitError
 
 _OPTIONS = (
     "control|missing_outcome|sparse_strata|categorical|event_value|follow_up|contrast|variance|"
-    "family|adjuster|time|event"
+    "family|adjuster|time|event|censor|where|patient|per_patient|missing_codes|null|unmatched|join|"
+    "blank_means_no"
 )
-_IN_MESSAGE = re.compile(rf'(?<=[ (])({_OPTIONS})=(?:"([\w-]+)"|\[?\.\.\.\]?)')
+_IN_MESSAGE = re.compile(rf'(?<=[ (])({_OPTIONS})=(?:"([\w-]+)"|True|\[?\.\.\.\]?)')
+_CONDITION = re.compile(r"(.+?)(?:\s*(==|!=|<=|>=|=|<|>)\s*(.+)| is (present|missing))")
 
 
 def as_flags(message: str) -> str:
@@ -64,6 +67,38 @@ def settings(flag: str, pairs: Sequence[str] | None) -> dict[str, Any]:
     return found
 
 
+def conditions(texts: Sequence[str] | None) -> dict[str, Any] | None:
+    """The option `where`, from flags such as visit=3, arm=A,B, age>=65 and "y is present".
+
+    Examples
+    --------
+    >>> conditions(["age>=65", "age<80", 'group=>80,"a, b"', "y is present"])
+    {'age': {'>=': 65, '<': 80}, 'group': {'=': ['>80', 'a, b']}, 'y': {'present': True}}
+    """
+    where: dict[str, dict[str, Any]] = {}
+    for text in texts or ():
+        found = _CONDITION.fullmatch(text.strip())
+        if not found:
+            raise SpecificationError(
+                "--where takes COLUMN=VALUES, COLUMN!=VALUES, a comparison such as 'age>=65', "
+                f"'COLUMN is present' or 'COLUMN is missing', not {quoted(text)}."
+            )
+        column, test, value, state = found.groups()
+        test, tests = test or "present", where.setdefault(column, {})
+        if test.replace("==", "=") in tests:
+            raise SpecificationError(
+                f"--where tests {quoted(column)} twice in the same way. For any of several values, "
+                "separate them by commas."
+            )
+        if state:
+            tests[test] = state == "present"
+        elif test[0] in "<>":
+            tests[test] = settings("--where", [f"limit={value}"])["limit"]
+        else:
+            tests[test.replace("==", "=")] = next(csv.reader([value], skipinitialspace=True))
+    return where or None
+
+
 def given(**flags: Any) -> dict[str, Any]:
     """The flags that the user set."""
     return {name: value for name, value in flags.items() if value is not None}
@@ -77,8 +112,9 @@ def adjuster_options(
     from trialkit.analysis.adjusters.protocol import ADJUSTERS
 
     implied = "glm" if "family" in changes else "cross-fit" if "model" in changes else "ols"
-    if "unpenalized" in changes and not (name or in_spec):
-        raise SpecificationError("--unpenalized needs a penalized method, such as --adjust lasso.")
+    for key in ("unpenalized", "repeats"):
+        if key in changes and not (name or in_spec):
+            raise SpecificationError(f"--{key} needs a penalized method, such as --adjust lasso.")
     base = name or in_spec or implied
     options = {**(base if isinstance(base, Mapping) else {"name": base}), **changes}
     seeded = seed is not None and "seed" in argument_names(ADJUSTERS.get(options.get("name", "")))

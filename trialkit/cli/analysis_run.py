@@ -27,7 +27,9 @@ from trialkit.enrollment.levels import apply_levels
 from trialkit.errors import DataError, SpecificationError, TrialkitError, TrialkitWarning
 from trialkit.rerandomization import RandomizationTest, randomization_test
 from trialkit.spec import Spec, read_spec, vary
+from trialkit.tables.annotations import carry_over
 from trialkit.tables.frames import PATIENT_IDS
+from trialkit.tables.sources import Source
 from trialkit.tables.writer import check_writable, write_atomically
 
 _CHANGED = "as changed on the command line"
@@ -60,8 +62,7 @@ def _sha256(path: Path) -> str:
 class Request:
     """The command's flags, grouped."""
 
-    data: Path
-    reading: dict[str, Any]
+    source: dict[str, Any]  #: changes to [data]
     spec_path: Path | None
     options: dict[str, Any]
     adjust: str | None
@@ -105,6 +106,8 @@ class Request:
             defaults = {"treatment": "arm", "strata": list(self.design.factors)}
         with self.spec.section("analysis", required=False) as table:
             base = defaults | table
+        if self.ledger and {"where", "per_patient"} & set(base | self.options):
+            base = {"patient": "patient_id"} | base
         spec = attrs.evolve(self.spec, sections=self.spec.sections | {"analysis": base})
         # A seed given for the replays must not change the prespecified analysis.
         seed = None if seed_is_used and table and not self.adjust else self.seed
@@ -115,7 +118,8 @@ class Request:
             raise SpecificationError("Nothing in this analysis is random. Leave out --seed.")
         changes = self.options | ({"adjuster": adjuster} if adjuster else {})
         options = vary(base, changes)
-        needed = ("time", "event") if {"time", "event"} & set(options) else ("outcome",)
+        status = "censor" if "censor" in options else "event"
+        needed = ("time", status) if {"time", status} & set(options) else ("outcome",)
         lacking = [f"--{key}" for key in (*needed, "treatment") if key not in options]
         if lacking and (changes or not table):
             raise SpecificationError(
@@ -133,25 +137,59 @@ class Request:
             return {**(analyses if self.report else {}), _CHANGED: changed}, _CHANGED
         return analyses, ""
 
-    def _table(self) -> pd.DataFrame:
+    def _source(self, name: str) -> Source:
+        with self.spec.section("data", required=False) as table:
+            if "file" not in table | self.source:
+                raise SpecificationError(
+                    "Name the file of data, or a --spec with a [data] section."
+                )
+        with reading.speaking_in_flags():
+            return self.spec.source(None if name in ("", _CHANGED) else name, **self.source)
+
+    def _tables(self, analyses: dict[str, AnyAnalysis]) -> dict[str, pd.DataFrame]:
+        """Each analysis's table. A file is read once, so that a ledger records one reading."""
+        keys = {name: repr((self._source(name), it.patient)) for name, it in analyses.items()}
+        read: dict[str, pd.DataFrame] = {}
+        for name, key in keys.items():
+            if key not in read:
+                users = [analyses[other] for other in keys if keys[other] == key]
+                read[key] = self._table(self._source(name), users)
+        return {name: read[key] for name, key in keys.items()}
+
+    def _table(self, source: Source, analyses: list[AnyAnalysis]) -> pd.DataFrame:
         if not self.ledger:
-            frame = reading.load_table(self.data, **self.reading).frame
+            with reading.speaking_in_flags():
+                frame = source.read(analyses[0].patient)
             return apply_levels(self.spec, frame) if "levels" in self.spec.sections else frame
         # As numbers, the IDs 1.1 and 1.10 would be one patient.
         ids = self.joining.get("id_column", "patient_id")
-        options: dict[str, Any] = self.reading | {"text": [*self.reading.get("text", ()), ids]}
+        for analysis in analyses:
+            if label_key(analysis.patient or "patient_id") != "patient_id":
+                raise SpecificationError(
+                    "With --ledger the patients are the ledger's. Leave out patient, and name the "
+                    "data's IDs with --id-column."
+                )
+
+        def with_ids(it: Source) -> Source:
+            options = attrs.evolve(it.options, text=[*it.options.text, ids])
+            return attrs.evolve(it, options=options, join=it.join and with_ids(it.join))
+
         try:
-            frame = reading.load_table(self.data, **options).frame
+            with reading.speaking_in_flags():
+                frame = with_ids(source).read(ids)
         except TrialkitError as error:
             if f"--text names {quoted(ids)}" not in str(error):
                 raise
             raise DataError(
-                f"{self.data} has no column {quoted(ids)}. Name its patient IDs with --id-column."
+                f"{' or '.join(map(str, source.files))} has no column {quoted(ids)}. "
+                "Name its patient IDs with --id-column."
             ) from error
+        is_long = any(it.where or it.per_patient for it in analyses)
         with Ledger.open(self.ledger) as ledger:
-            joined = ledger.join(frame, **self.joining)
+            joined = ledger.join(frame, **self.joining, several_rows=is_long)
         # Messages then name a patient, not a place in the order of enrollment.
-        return joined.set_axis(pd.Index(joined["patient_id"].tolist(), name=PATIENT_IDS))
+        joined = joined.set_axis(pd.Index(joined["patient_id"].tolist(), name=PATIENT_IDS))
+        return carry_over(joined, frame)
 
     def _check(self, analyses: dict[str, AnyAnalysis]) -> None:
         if self.joining and not self.ledger:
@@ -165,13 +203,14 @@ class Request:
                 raise SpecificationError("--overwrite applies only with --report.")
             return
         require("matplotlib", extra="plots", purpose="The report")
-        for path in self._inputs():
+        for path in self._inputs(analyses):
             if self.report.exists() and path.exists() and self.report.samefile(path):
                 raise SpecificationError(f"{self.report} is an input. Choose another --report.")
         check_writable(self.report, overwrite=self.overwrite)
 
-    def _inputs(self) -> list[Path]:
-        return [path for path in (self.data, self.spec_path, self.ledger) if path]
+    def _inputs(self, analyses: Iterable[str]) -> list[Path]:
+        files = [path for name in analyses for path in self._source(name).files]
+        return [path for path in dict.fromkeys((*files, self.spec_path, self.ledger)) if path]
 
     def _fit(self, name: str, analysis: AnyAnalysis, frame: pd.DataFrame) -> Result:
         try:
@@ -191,7 +230,7 @@ class Request:
         from trialkit.reporting.report import render_report
 
         assert self.report
-        files = [path for path in self._inputs() if path != self.ledger]
+        files = [path for path in self._inputs(results) if path != self.ledger]
         sources = [(f"SHA-256 of {path.name}", _sha256(path)) for path in files]
         if self.ledger:
             with Ledger.open(self.ledger) as ledger:
@@ -217,10 +256,10 @@ class Request:
             settings = self._test_settings()
             analyses, shown = self._analyses(seed_is_used=settings is not None)
             self._check(analyses)
-            frame = self._table()
-            results = {name: self._fit(name, it, frame) for name, it in analyses.items()}
+            tables = self._tables(analyses)
+            results = {name: self._fit(name, it, tables[name]) for name, it in analyses.items()}
             tests = {
-                name: randomization_test(self.design, analyses[name], frame, **settings)
+                name: randomization_test(self.design, analyses[name], tables[name], **settings)
                 for name in ({shown, ""} & set(analyses))
                 if settings and self.design
             }
@@ -228,7 +267,7 @@ class Request:
         on_screen = results[shown].warnings if sys.stdout.isatty() and not as_json else ()
         _tell_warnings(message for message in messages if message not in on_screen)
         if self.report:
-            self._write_report(results, frame, tests.get(""), messages)
+            self._write_report(results, tables[""], tests.get(""), messages)
         supporting = {} if shown else {name: it for name, it in results.items() if name}
         if as_json:
             extras = {

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from trialkit.cli import reading
-from trialkit.cli.analysis_flags import given, names, settings
+from trialkit.cli.analysis_flags import conditions, given, names, settings
 from trialkit.cli.ledger_options import Overwrite
 from trialkit.cli.style import Format, Style
 
@@ -26,18 +26,37 @@ _Texts = list[str] | None
 
 def analyze(
     data: Annotated[
-        Path,
+        Path | None,
         typer.Argument(
-            metavar="DATA",
-            help="One row per patient: CSV, TSV, Excel, Parquet, SAS, Stata or SPSS.",
+            metavar="[DATA]",
+            help="CSV, Excel, Parquet, SAS, Stata, SPSS, R or Dataset-JSON. A spec may name it.",
         ),
-    ],
+    ] = None,
     spec: Annotated[
         Path | None, _flag("FILE", "A trial.toml with the analysis. Flags change what it says.")
     ] = None,
     outcome: Annotated[_Text, _flag("COLUMN", "A continuous, binary or count outcome.")] = None,
     treatment: Annotated[_Text, _flag("COLUMN", "The arms.")] = None,
     control: Annotated[_Text, _flag("ARM", "The control arm. Needed unless arms are 0/1.")] = None,
+    where: Annotated[
+        _Texts,
+        _flag(
+            "CONDITION",
+            "Rows to analyze, as in visit=3, arm=A,B, 'age>=65' or 'y is present'. Repeatable.",
+        ),
+    ] = None,
+    patient: Annotated[
+        _Texts, _flag("COLUMN", "The patient ID; or site,id if IDs start again at each site.")
+    ] = None,
+    per_patient: Annotated[
+        _Text, _flag("RULE", "Combine each patient's rows: sum or mean.")
+    ] = None,
+    join: Annotated[
+        Path | None, _flag("FILE", "A table of one row per patient, to join by --patient.")
+    ] = None,
+    unmatched: Annotated[
+        _Text, _flag("RULE", "Patients only in the joined table: warn (the default), keep or drop.")
+    ] = None,
     strata: Annotated[_Texts, _flag("COLUMNS", "Stratification factors, as in site,sex.")] = None,
     covariates: Annotated[
         _Texts, _flag("COLUMNS", 'Baseline columns or patterns, as in "age,lab_*".')
@@ -61,6 +80,9 @@ def analyze(
     unpenalized: Annotated[
         _Texts, _flag("COLUMNS", "Covariates that a penalized method must keep in full.")
     ] = None,
+    repeats: Annotated[
+        int | None, _flag("NUMBER", "Average a penalized method over so many deals of its folds.")
+    ] = None,
     model: Annotated[
         _Text, _flag("CLASS", "For cross-fit: a scikit-learn model, as in RandomForestRegressor.")
     ] = None,
@@ -78,11 +100,17 @@ def analyze(
     event_value: Annotated[
         _Text, _flag("VALUE", "The value that marks an event, if it is not 1, true or yes.")
     ] = None,
+    blank_means_no: Annotated[
+        bool, typer.Option("--blank-means-no", help="The outcome is a flag, such as Y or blank.")
+    ] = False,
     follow_up: Annotated[_Text, _flag("COLUMN", "Time at risk, to turn counts into rates.")] = None,
     time: Annotated[
         _Text, _flag("COLUMN", "Time to event. Use with --event, not --outcome.")
     ] = None,
     event: Annotated[_Text, _flag("COLUMN", "Whether the event was seen at --time.")] = None,
+    censor: Annotated[
+        _Text, _flag("COLUMN", "In place of --event: a column such as CNSR, where 0 is the event.")
+    ] = None,
     variance: Annotated[
         _Text, _flag("NAME", "small-sample (the default), asymptotic or df-adjusted.")
     ] = None,
@@ -99,7 +127,7 @@ def analyze(
     ] = None,
     missing_outcome: Annotated[_Text, _flag("RULE", "error (the default) or drop.")] = None,
     sparse_strata: Annotated[
-        _Text, _flag("RULE", "If a stratum lacks an arm: error (the default) or pool.")
+        _Text, _flag("RULE", "If a stratum lacks an arm: error (the default), pool or drop.")
     ] = None,
     ledger: Annotated[
         Path | None, _flag("FILE", "Take arms and strata from a ledger, joined by patient ID.")
@@ -127,6 +155,7 @@ def analyze(
     header_row: reading.HeaderRow = None,
     text: reading.Text = None,
     codes: reading.Codes = None,
+    missing_codes: reading.MissingCodes = None,
 ) -> None:
     """Estimate treatment effects, adjusted for strata and covariates.
 
@@ -135,14 +164,16 @@ def analyze(
       trialkit analyze data.csv --outcome y --treatment arm --control placebo \\
           --strata site,sex --covariates "age,lab_*" --adjust lasso
       trialkit analyze data.csv --spec trial.toml --report report.html
+      trialkit analyze adtte.xpt --patient USUBJID --where PARAMCD=OS --time AVAL \\
+          --censor CNSR --treatment TRTP --control Placebo
       trialkit analyze outcomes.csv --ledger trial.db --outcome y --control placebo
     """
     from trialkit.cli.analysis_run import Request
 
     shares = names(allocation)
     Request(
-        data=data,
-        reading=given(
+        source=given(file=data, join=join and str(join), unmatched=unmatched)
+        | reading.reader_options(
             sheet=sheet,
             encoding=encoding,
             delimiter=delimiter,
@@ -150,6 +181,7 @@ def analyze(
             header_row=header_row,
             text=text,
             codes=codes,
+            missing_codes=missing_codes,
         ),
         spec_path=spec,
         options=given(
@@ -164,6 +196,11 @@ def analyze(
             follow_up=follow_up,
             time=time,
             event=event,
+            censor=censor,
+            where=conditions(where),
+            patient=names(patient),
+            per_patient=per_patient,
+            blank_means_no=blank_means_no or None,
             variance=variance,
             allocation=shares and settings("--allocation", shares),
             comparisons=comparisons,
@@ -180,6 +217,7 @@ def analyze(
             family=family,
             unpenalized=names(unpenalized),
             model=model,
+            repeats=repeats,
         ),
         ledger=ledger,
         joining=given(id_column=id_column, reason=reason),

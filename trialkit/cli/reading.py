@@ -1,14 +1,15 @@
 """The options that every command has for reading a table, and the call that uses them."""
 
+import contextlib
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from trialkit.cli.analysis_flags import names
+from trialkit.cli.analysis_flags import given, names
 from trialkit.errors import TrialkitError
 
 if TYPE_CHECKING:
@@ -102,25 +103,35 @@ def _declared_codes(flags: Sequence[str] | None) -> list[Any]:
     return declared
 
 
-def load_table(
-    path: Path,
+def reader_options(
     *,
     text: Sequence[str] | None = None,
     codes: Sequence[str] | None = None,
     missing_codes: Sequence[str] | None = None,
     **options: Any,
-) -> "Table":
-    """Read a file, with rows numbered and messages worded as on the command line."""
-    from trialkit.tables.options import Options
-    from trialkit.tables.reader import open_table
+) -> dict[str, Any]:
+    """The options of the reader that the flags set."""
+    declared = _declared_codes(missing_codes) or None
+    return given(text=names(text), codes=names(codes), missing_codes=declared, **options)
 
-    options |= {"text": names(text), "codes": names(codes)}
-    options["missing_codes"] = _declared_codes(missing_codes)
+
+@contextlib.contextmanager
+def speaking_in_flags() -> Iterator[None]:
+    """Word the reader's messages as on the command line."""
     try:
         with warnings.catch_warnings(record=True) as caught:
-            return open_table(Path(path), Options(**options))
+            yield
     except TrialkitError as error:
         raise type(error)(as_flags(str(error))) from error
     finally:
         for warning in caught:
             warnings.warn(as_flags(str(warning.message)), warning.category, stacklevel=2)
+
+
+def load_table(path: Path, **flags: Any) -> "Table":
+    """Read a file, with rows numbered and messages worded as on the command line."""
+    from trialkit.tables.options import Options
+    from trialkit.tables.reader import open_table
+
+    with speaking_in_flags():
+        return open_table(Path(path), Options(**reader_options(**flags)))

@@ -16,20 +16,23 @@ from trialkit.errors import DataError, warn
 from trialkit.tables import frames
 
 
-def in_ledger_order(patients: Sequence[Allocation], outcomes: Any, id_column: str) -> pd.DataFrame:
-    """The outcomes without their IDs, with a row for each patient. It says nothing of the arms."""
+def in_ledger_order(
+    patients: Sequence[Allocation], outcomes: Any, id_column: str, several_rows: bool
+) -> tuple[list[Allocation], pd.DataFrame]:
+    """The outcomes without their IDs, with rows for every patient, and the patient of each row."""
     outcomes = frames.as_frame(outcomes)
     ids = frames.find_column(outcomes, id_column, role="patient ID")
-    rows = _matching_rows(patients, ids)
+    rows = _matching_rows(patients, ids, several_rows)
     theirs: pd.DataFrame = outcomes.drop(columns=[ids.name]).reset_index(drop=True)
-    return theirs.reindex(rows).reset_index(drop=True)
+    whose = [patient for patient, own in zip(patients, rows, strict=True) for _ in own]
+    return whose, theirs.reindex([row for own in rows for row in own]).reset_index(drop=True)
 
 
 def with_allocations(
     trial: Trial, patients: Sequence[Allocation], theirs: pd.DataFrame
 ) -> pd.DataFrame:
     """The ledger's columns, and then those from `in_ledger_order`."""
-    if in_error := [patient.patient_id for patient in patients if patient.status == "in-error"]:
+    if in_error := {it.patient_id: None for it in patients if it.status == "in-error"}:
         warn(
             f"The ledger marks {counted(len(in_error), 'patient')} as randomized in error, kept "
             f"as randomized: {listing(in_error)}."
@@ -38,8 +41,10 @@ def with_allocations(
     return pd.concat([ours, _without_clashes(theirs, ours, trial)], axis=1)
 
 
-def _matching_rows(patients: Sequence[Allocation], ids: "pd.Series[Any]") -> list[int]:
-    """Each patient's row of the outcomes, or -1."""
+def _matching_rows(
+    patients: Sequence[Allocation], ids: "pd.Series[Any]", several_rows: bool
+) -> list[list[int]]:
+    """Each patient's rows of the outcomes, or just -1."""
     keys = pd.Index([id_key(value) for value in ids.tolist()], dtype=object)
     blank = ids.isna().to_numpy() | (keys == "")
     if blank.any():
@@ -48,15 +53,17 @@ def _matching_rows(patients: Sequence[Allocation], ids: "pd.Series[Any]") -> lis
             "Fill it in, or remove the row."
         )
     repeated = keys.duplicated(keep=False)
-    if repeated.any():
+    if repeated.any() and not several_rows:
         raise DataError(
             f"The outcomes repeat the patient ID {listing(ids[repeated].unique(), most=5)}, in "
             f"{frames.rows_at(ids.index, repeated)}. Keep one row for each patient."
         )
-    row_of = {key: row for row, key in enumerate(keys)}
-    rows = [row_of.pop(id_key(patient.patient_id), -1) for patient in patients]
-    absent = [patient.patient_id for patient, row in zip(patients, rows, strict=True) if row < 0]
-    strangers = ids.iloc[list(row_of.values())].tolist()
+    rows_of: dict[str, list[int]] = {}
+    for row, key in enumerate(keys):
+        rows_of.setdefault(key, []).append(row)
+    rows = [rows_of.pop(id_key(patient.patient_id), [-1]) for patient in patients]
+    absent = [it.patient_id for it, own in zip(patients, rows, strict=True) if own[0] < 0]
+    strangers = ids.iloc[[own[0] for own in rows_of.values()]].tolist()
     hint = " IDs are text: was a leading zero lost?" if _zeros_lost(absent, strangers) else ""
     if len(absent) == len(patients):
         raise DataError(
@@ -108,9 +115,9 @@ def _without_clashes(theirs: pd.DataFrame, ours: pd.DataFrame, trial: Trial) -> 
         theirs = theirs.rename(columns={name: renamed})
         warn(
             f"The outcomes' column {quoted(name)} differs from the ledger's for "
-            f"{counted(int(differs.sum()), 'patient')} "
-            f"({listing(ours['patient_id'][differs], most=5)}). The ledger's keeps the name, "
-            f"and the outcomes' is now {quoted(renamed)}."
+            f"{counted(ours['patient_id'][differs].nunique(), 'patient')} "
+            f"({listing(ours['patient_id'][differs].unique(), most=5)}). The ledger's keeps the "
+            f"name, and the outcomes' is now {quoted(renamed)}."
         )
     return theirs
 

@@ -347,6 +347,7 @@ class Ledger:
         outcomes: Any,
         *,
         id_column: str = "patient_id",
+        several_rows: bool = False,
         reason: str | None = None,
         actor: str | None = None,
     ) -> "pd.DataFrame":
@@ -359,6 +360,8 @@ class Ledger:
             side are reported in a warning, as are patients who were randomized in error.
         id_column
             Its column of patient IDs.
+        several_rows
+            Allow a patient several rows, such as one for each visit.
 
         Returns
         -------
@@ -375,7 +378,7 @@ class Ledger:
             )
         with self._reading({"what": "arms for analysis"}, reason, actor) as (chain, trial):
             patients = records.allocations_in(chain, trial, arms=True)
-            theirs = in_ledger_order(patients, outcomes, id_column)
+            patients, theirs = in_ledger_order(patients, outcomes, id_column, several_rows)
         # A warning that another column of arms differs tells of the arms, so the record is first.
         return with_allocations(trial, patients, theirs)
 

@@ -1,0 +1,64 @@
+"""Where an analysis's table comes from: a file, how to read it, and a second file to join."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from trialkit import _fields
+from trialkit._registry import argument_names
+from trialkit.errors import SpecificationError
+from trialkit.tables.joining import join_patients
+from trialkit.tables.options import Options
+from trialkit.tables.reader import open_table
+
+
+def as_table(value: Any, name: str) -> dict[str, Any]:
+    """A file may be given by its name alone, or as a table with options."""
+    if not isinstance(value, str | Mapping):
+        raise _fields.refuse(name, 'a file\'s name, or a table such as { file = "a.csv" }', value)
+    return {"file": value} if isinstance(value, str) else dict(value)
+
+
+@attrs.frozen(kw_only=True)
+class Source:
+    """The `[data]` of a `trial.toml`."""
+
+    file: Path
+    options: Options
+    join: "Source | None" = None
+    unmatched: str = attrs.field(default="warn", validator=_fields.one_of("warn", "keep", "drop"))
+
+    @classmethod
+    def of(cls, table: Mapping[str, Any], *, may_join: bool = True) -> "Source":
+        """From a section's keys."""
+        own = ("file", "join", "unmatched") if may_join else ("file",)
+        _fields.check_keys(table, (*own, *argument_names(Options)), where="the data")
+        if not isinstance(table.get("file"), str | Path):
+            raise SpecificationError('Name the file, as in file = "export.csv".')
+        options = Options(**{key: value for key, value in table.items() if key not in own})
+        join = None
+        if "join" in table:
+            codes = [code for code in options.missing_codes if not isinstance(code, Mapping)]
+            second = {"missing_codes": codes} | as_table(table["join"], "join")
+            join = cls.of(second, may_join=False)
+        elif "unmatched" in table:
+            raise SpecificationError("unmatched applies only with a second table: give join=...")
+        unmatched = table.get("unmatched", "warn")
+        return cls(file=Path(table["file"]), options=options, join=join, unmatched=unmatched)
+
+    @property
+    def files(self) -> list[Path]:
+        return [self.file, *(self.join.files if self.join else ())]
+
+    def read(self, patient: str | Sequence[str] | None) -> pd.DataFrame:
+        """The table, with rows numbered as in its file."""
+        if self.join and not patient:
+            raise SpecificationError("To join a second table, name the ID in both with patient=...")
+        frame = open_table(self.file, self.options).frame
+        if not (self.join and patient):
+            return frame
+        second = self.join.read(None)
+        return join_patients(frame, second, patient=patient, unmatched=self.unmatched)
