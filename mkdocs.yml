@@ -29,6 +29,7 @@ nav:
   - enrollment.md
   - service.md
   - analysis.md
+  - exports.md
   - simulation.md
   - extending.md
   - methods.md
