@@ -128,7 +128,9 @@ def commands(path, command):
         need = "required" if it.required else f"default {default!r}"
         if it.param_type_name == "argument":
             place += 1
-            spellings, kind = [f"<{place}>"], f"argument {it.metavar or it.name.upper()}"
+            # Brackets only mark an argument as optional in the help.
+            label = (it.metavar or it.name.upper()).strip("[].")
+            spellings, kind = [f"<{place}>"], f"argument {label}"
         else:
             spellings, kind = (
                 it.opts + it.secondary_opts,
