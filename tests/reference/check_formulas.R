@@ -2,7 +2,8 @@
 
 source("formulas.R")
 shared <- c(commandArgs(trailingOnly = TRUE), "../../../shared")[1]
-cases <- jsonlite::fromJSON(file.path(shared, "reference", "analysis.json"), simplifyDataFrame = FALSE)
+listed <- file.path(shared, "reference", "analysis.json")
+cases <- jsonlite::fromJSON(listed, simplifyDataFrame = FALSE)
 
 gaps <- sapply(cases, function(case) {
   data <- read.csv(file.path(shared, "data", case$data))

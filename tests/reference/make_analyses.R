@@ -170,7 +170,8 @@ by_formula("OLS with a target allocation",
            VARIANCES[-1])
 beta <- function(k, a) c(k, a / 20, (k - a) / 2)
 listed <- lapply(1:3, function(k) lapply(1:3, function(a) beta(k, a)))
-by_formula("fixed vectors", adjusted(list(name = "fixed", beta = listed)), d, fixed_vectors(d, beta))
+by_formula("fixed vectors", adjusted(list(name = "fixed", beta = listed)), d,
+           fixed_vectors(d, beta))
 
 thin <- trial[-which(trial$site == "west" & trial$arm == "dose1")[-1], ]
 d <- as_trial(thin, "y", "site")
@@ -178,7 +179,8 @@ by_formula("a cell of one", by_site, d, fixed_vectors(d), "small-sample", data =
 
 RISKS <- c("difference", "risk-ratio", "odds-ratio")
 d <- as_trial(trial, "cured", "site", X)
-by_formula("risks, unadjusted", adjusted("none", "cured"), d, fixed_vectors(d), "small-sample", RISKS)
+by_formula("risks, unadjusted", adjusted("none", "cured"), d, fixed_vectors(d),
+           "small-sample", RISKS)
 by_formula("risks, OLS", adjusted("ols", "cured"), d, regression(d), "small-sample", RISKS)
 
 for (family in names(OUTCOMES)) for (interactions in c(FALSE, TRUE)) {
@@ -265,7 +267,7 @@ tuned <- function(rule) {
 }
 case("the Lasso's lambda, lowest error", "glmnet::cv.glmnet", tuned("min"), list(
   validation_curves = rows(validated, function(it) list(error = it$cvm, se = it$cvsd)),
-  # Unlike glmnet, trialkit counts errors within 1e-7 of the lowest as tied, and takes the largest λ.
+  # Unlike glmnet, trialkit takes the largest λ whose error is within 1e-7 of the lowest.
   lambdas = rows(validated, function(it) {
     list(lambda = max(it$lambda[it$cvm <= min(it$cvm) * (1 + 1e-7)]))
   })
@@ -321,8 +323,8 @@ by_stratum <- function(data) {
 cochran <- function(found) rma(found$estimate, sei = found$se, method = "FE")$QE
 death_by_site <- c(death, list(strata = I("site")))
 case("hazard ratios within strata", "survival::coxph and metafor::rma", death_by_site,
-     list(stratum_effects = by_stratum(two), heterogeneity = chi_square(cochran(by_stratum(two)), 2)),
-     two)
+     list(stratum_effects = by_stratum(two),
+          heterogeneity = chi_square(cochran(by_stratum(two)), 2)), two)
 test <- chi_square(max(sapply(doses, function(a) cochran(by_stratum(with_control(trial, a))))), 2)
 test$p_value <- p.adjust(test$p_value, "bonferroni", n = 2)
 case("hazard ratios within strata, three arms", "survival::coxph and metafor::rma", death_by_site,

@@ -9,7 +9,7 @@ BOTH <- c("site", "sex")
 # The arms of those earlier patients who share the next one's levels of `factors`.
 alike <- function(earlier, factors) {
   same <- rep(TRUE, length(earlier))
-  for (f in factors) same <- same & arrivals[seq_along(earlier), f] == arrivals[length(earlier) + 1, f]
+  for (f in arrivals[factors]) same <- same & f[seq_along(earlier)] == f[length(earlier) + 1]
   earlier[same]
 }
 
