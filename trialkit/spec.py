@@ -19,7 +19,7 @@ from trialkit.tables.decoding import read_text
 
 if TYPE_CHECKING:
     from trialkit.analysis.kinds import AnyAnalysis
-    from trialkit.tables.sources import Source
+    from trialkit.tables.inputs import Inputs
 
 FORMAT = 1
 _SECTIONS = "format trial design levels data analysis supporting randomization_test simulation"
@@ -92,9 +92,9 @@ class Spec:
                 primary = {key: it for key, it in primary.items() if key not in _ROWS}
             return analysis_from_dict(vary(primary, changes))
 
-    def source(self, supporting: str | None = None, **changes: Any) -> "Source":
+    def source(self, supporting: str | None = None, **changes: Any) -> "Inputs":
         """The table of the primary analysis, with `changes` to `[data]`, or of a supporting one."""
-        from trialkit.tables.sources import Source, as_table
+        from trialkit.tables.inputs import Inputs, as_table
 
         with self.section("data", required=False) as table:
             primary = self._located(table)
@@ -104,9 +104,9 @@ class Spec:
                     own = as_table(self._located(table["data"]), "data")
                     merged = primary | changes
                     joined = {key: merged[key] for key in ("join", "unmatched") if key in merged}
-                    return Source.of(joined | own)
+                    return Inputs.of(joined | own)
         with self.section("data") if primary else contextlib.nullcontext():
-            return Source.of(primary | changes)
+            return Inputs.of(primary | changes)
 
     def _located(self, file: Any) -> Any:
         """A file's name, or a table that has one, with the path taken from the spec's folder."""

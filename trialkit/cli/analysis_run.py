@@ -29,7 +29,7 @@ from trialkit.rerandomization import RandomizationTest, randomization_test
 from trialkit.spec import Spec, read_spec, vary
 from trialkit.tables.annotations import carry_over
 from trialkit.tables.frames import PATIENT_IDS
-from trialkit.tables.sources import Source
+from trialkit.tables.inputs import Inputs
 from trialkit.tables.writer import check_writable, write_atomically
 
 _CHANGED = "as changed on the command line"
@@ -137,7 +137,7 @@ class Request:
             return {**(analyses if self.report else {}), _CHANGED: changed}, _CHANGED
         return analyses, ""
 
-    def _source(self, name: str) -> Source:
+    def _source(self, name: str) -> Inputs:
         with self.spec.section("data", required=False) as table:
             if "file" not in table | self.source:
                 raise SpecificationError(
@@ -156,7 +156,7 @@ class Request:
                 read[key] = self._table(self._source(name), users)
         return {name: read[key] for name, key in keys.items()}
 
-    def _table(self, source: Source, analyses: list[AnyAnalysis]) -> pd.DataFrame:
+    def _table(self, source: Inputs, analyses: list[AnyAnalysis]) -> pd.DataFrame:
         if not self.ledger:
             with reading.speaking_in_flags():
                 frame = source.read(analyses[0].patient)
@@ -170,7 +170,7 @@ class Request:
                     "data's IDs with --id-column."
                 )
 
-        def with_ids(it: Source) -> Source:
+        def with_ids(it: Inputs) -> Inputs:
             options = attrs.evolve(it.options, text=[*it.options.text, ids])
             return attrs.evolve(it, options=options, join=it.join and with_ids(it.join))
 

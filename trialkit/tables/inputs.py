@@ -23,16 +23,16 @@ def as_table(value: Any, name: str) -> dict[str, Any]:
 
 
 @attrs.frozen(kw_only=True)
-class Source:
+class Inputs:
     """The `[data]` of a `trial.toml`."""
 
     file: Path
     options: Options
-    join: "Source | None" = None
+    join: "Inputs | None" = None
     unmatched: str = attrs.field(default="warn", validator=_fields.one_of("warn", "keep", "drop"))
 
     @classmethod
-    def of(cls, table: Mapping[str, Any], *, may_join: bool = True) -> "Source":
+    def of(cls, table: Mapping[str, Any], *, may_join: bool = True) -> "Inputs":
         """From a section's keys."""
         own = ("file", "join", "unmatched") if may_join else ("file",)
         _fields.check_keys(table, (*own, *argument_names(Options)), where="the data")
