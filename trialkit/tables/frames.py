@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from trialkit._labels import counted, label_key, listing, plain, quoted, suggestion
 from trialkit.errors import DataError
 from trialkit.tables import words
+from trialkit.tables.lookalikes import lookalikes
 
 #: How files spell a missing number. In a column of labels these are ordinary values.
 MISSING_NUMBERS = words.MISSING_NUMBERS
@@ -80,7 +81,7 @@ class Levels:
 
     codes: NDArray[np.intp]
     labels: tuple[Any, ...]
-    merged: str | None = None  #: says which spellings were taken as one level
+    merged: str | None = None  #: says which spellings were taken as one level, or may be one
 
 
 def _factorize(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], "pd.Index[Any]"]:
@@ -122,13 +123,20 @@ def encode_levels(column: "pd.Series[Any]") -> Levels:
         labels.append(_tidy(name))
         if len(positions) > 1:
             merged.append(" = ".join(sorted(quoted(values[at]) for at in positions)))
-    note = None
+    notes = []
     if merged:
-        note = (
+        notes.append(
             f"In column {quoted(column.name)}, spellings that differ only by case or spaces "
             f"were taken as one level: {listing(merged, quote=False)}."
         )
-    return Levels(recode[raw_codes], tuple(labels), note)
+    if uniques.dtype.kind == "O" and (alike := lookalikes(labels)):
+        groups = sorted(" and ".join(sorted(map(quoted, group))) for group in alike)
+        notes.append(
+            f"In column {quoted(column.name)}, levels that differ only by punctuation or "
+            f"character width were kept apart: {listing(groups, quote=False)}. "
+            "If they are one level, spell them alike."
+        )
+    return Levels(recode[raw_codes], tuple(labels), " ".join(notes) or None)
 
 
 def _tidy(label: Any) -> Any:
