@@ -42,7 +42,9 @@ def test_a_spec_saved_by_notepad_reads_the_same(tmp_path, encoding, line_end):
     [
         ("[desing]", "design", "Did you mean 'design'"),
         ("format = 2", "design", "Upgrade trialkit"),
-        ("", "design", r"no \[design\] section"),
+        (" \n", "design", "trial.toml is empty"),
+        ("# [design]\n", "design", "holds only comments"),
+        ("format = 1", "design", r"no \[design\] section"),
         ('design = "simple"', "design", "must be a section"),
         ("[design]\nname = simple", "design", "line 2.*name = simple.*straight quotes"),
         ("[design]\nname = “simple”", "design", "straight quotes"),

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import re
 from collections.abc import Callable, Iterable, Mapping, Set
 from typing import Any
 
@@ -11,6 +12,10 @@ from trialkit._labels import label_key, plain, quoted, suggestion
 from trialkit.errors import SpecificationError
 
 Validator = Callable[[Any, "attrs.Attribute[Any]", Any], None]
+
+_NUMERAL = re.compile(r"[-+]?(?:\d[\d_]*(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
+# How the expectation reads where a field takes numbers and no text.
+_WANTS_NUMBERS = re.compile(r"(?!.*(?:text|words|table)).*(?:number|positive|\b\d)")
 
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
@@ -27,7 +32,28 @@ def as_tuple(value: Any) -> tuple[Any, ...]:
 
 def refuse(name: str, expected: str, value: object) -> SpecificationError:
     """The error that names a field, what was expected and what came."""
-    return SpecificationError(f"{name} must be {expected}, but is {quoted(value)}.")
+    message = f"{name} must be {expected}, but is {quoted(value)}."
+    for text in _texts_in(value):
+        if expected == "true or false" and text.strip().lower() in ("true", "false"):
+            kind = "a truth value"
+        elif _WANTS_NUMBERS.match(expected) and _NUMERAL.fullmatch(text.strip()):
+            kind = "a number"
+        else:
+            continue
+        point = ", and write a decimal point for the comma" if "," in text else ""
+        message += (
+            f" In quotation marks, {quoted(text)} is text and not {kind}. Remove them{point}."
+        )
+        break
+    return SpecificationError(message)
+
+
+def _texts_in(value: object) -> list[str]:
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return [text for item in value for text in _texts_in(item)]
+    return [value] if isinstance(value, str) else []
 
 
 def is_number(value: object) -> bool:

@@ -164,6 +164,11 @@ def read_spec(path: str | os.PathLike[str]) -> Spec:
         sections = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise _syntax_error(path, text, error) from error
+    if not sections:
+        raise SpecificationError(
+            f"{path} {'holds only comments' if text.strip() else 'is empty'}. Add a section such "
+            "as [design] or [analysis], and check that the file was saved."
+        )
     version = sections.get("format", FORMAT)
     check_whole(f"format in {path}", version, least=1)
     if version > FORMAT:
