@@ -1,9 +1,10 @@
 import pytest
 
 import trialkit as tk
-from trialkit.errors import FileError
+from trialkit.errors import DataError, FileError
 from trialkit.tables import limits
 from trialkit.tables.decoding import read_text
+from trialkit.tables.frames import encode_levels
 
 SETTINGS = '[levels]\nsite = ["Zürich", "São Paulo"]\n'
 
@@ -36,15 +37,22 @@ def test_ansi_is_read_with_a_warning_that_shows_the_result(tmp_path):
 def test_another_code_page_must_be_named(tmp_path, site, encoding):
     path = tmp_path / "data.csv"
     path.write_bytes(f"id,site\n1,{site}\n".encode(encoding))
-    with pytest.raises(FileError, match=r"Line 2 .*encoding="):
-        tk.read_table(path)
+    with pytest.warns(tk.TrialkitWarning, match=r"Line 2 .*encoding="):
+        frame = tk.read_table(path)
+    assert frame["id"].tolist() == [1]
+    with pytest.raises(DataError, match=r"'site' has .* in row 0, .*option encoding"):
+        encode_levels(frame["site"])
+    with pytest.raises(FileError, match=r"Line 2 .*save the file as UTF-8"):
+        read_text(path)
     assert tk.read_table(path, encoding=encoding)["site"].tolist() == [site]
 
 
 def test_two_encodings_in_one_file_do_not_split_a_level(tmp_path):
     (tmp_path / "data.csv").write_bytes("site\nZürich\n".encode() + "Zürich\n".encode("cp1252"))
-    with pytest.raises(FileError, match="Line 3"):
-        tk.read_table(tmp_path / "data.csv")
+    with pytest.warns(tk.TrialkitWarning, match="Line 3"):
+        frame = tk.read_table(tmp_path / "data.csv")
+    with pytest.raises(DataError, match=r"in row 1, .*encoding"):
+        encode_levels(frame["site"])
 
 
 def test_an_encoding_may_not_contradict_the_mark(tmp_path):

@@ -123,9 +123,8 @@ def test_a_file_that_could_be_misread_is_refused(read, text, cause):
         read(text)
 
 
-def test_only_redcaps_status_column_may_repeat(read):
-    with pytest.raises(FileError, match="columns 2 and 3 are both named 'y'"):
-        read("id,y,y\n1,2,3\n")
+def test_a_name_may_repeat(read):
+    assert read("id,y,y\n1,2,3\n") == {"id": [1], "y": [2], "y (column 3)": [3]}
     found = read("id,Complete?,y,Complete? \n1,2,3,4\n")
     assert found == {"id": [1], "Complete? (column 2)": [2], "y": [3], "Complete? (column 4)": [4]}
 
@@ -145,7 +144,16 @@ def test_header_row_counts_as_a_spreadsheet_does(read):
 
 @pytest.mark.parametrize(
     "footer",
-    ["Total,,161,3.25\n", "TOTAL:,all,161,3\n", "Mean,,40,1\nSD,,9,3\n", "\n(4 rows affected)\n"],
+    [
+        "Total,,161,3.25\n",
+        "TOTAL:,all,161,3\n",
+        "Mean,,40,1\nSD,,9,3\n",
+        "\n(4 rows affected)\n",
+        "Checked,,,\n,by the monitor,,\n,,,2024!\n",
+        "Notes:\n*estimated\n",
+        "\nExported by:,Ann,2024-05-01,\n",
+        "Exported on 1 May, by the monitor\n",
+    ],
 )
 def test_a_footer_is_left_out_with_a_warning(read, footer):
     with pytest.warns(tk.TrialkitWarning, match=r"Left out rows? [67]"):
@@ -160,6 +168,10 @@ def test_a_footer_is_left_out_with_a_warning(read, footer):
         "name,site,y\nAnn,A,1\nBo,B,2\nMax,A,\n",
         "name,site,y\nAnn B,A,1\nBo C,B,2\nCy D,,\n",
         "id,site,y\nP1,A,1\nP2,B,2\nP3,,\n",
+        "id,site,y\nP1,A,1\nP2,B,2\n,a,\n",
+        "id,site,y\nP1,A,1\nP2,B,2\n,,3\n",
+        "id,site,y,note\nP1,A,1,\nP2,B,2,\nP3,,,moved away\n",
+        "name,site,y\nAnn,A,1\nBo,B,2\nCy,,\n",
     ],
 )
 def test_a_last_patient_is_not_taken_for_a_footer(read, text):

@@ -143,10 +143,6 @@ def test_what_is_not_a_workbook_is_refused(path):
     path.write_bytes(path.read_bytes()[:-100])
     with pytest.raises(FileError, match=r"Cannot read .* as an Excel workbook"):
         tk.read_table(path)
-    with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("data.csv", "a\n1\n")
-    with pytest.raises(FileError, match="Unpack it"):
-        tk.read_table(path)
 
 
 def test_an_option_for_text_is_refused(read):

@@ -31,7 +31,8 @@ def randomize(
         Path,
         typer.Argument(
             metavar="PATIENTS",
-            help="One row per patient, in order: CSV, TSV, Excel, Parquet, SAS, Stata or SPSS.",
+            help="One row per patient, in order: CSV, TSV, Excel, Parquet, SAS, Stata, SPSS, R or "
+            "Dataset-JSON.",
         ),
     ],
     spec: Annotated[Path, typer.Option(metavar="FILE", help="The trial.toml with the design.")],

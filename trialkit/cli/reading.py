@@ -16,7 +16,12 @@ if TYPE_CHECKING:
     from trialkit.tables.reader import Table
 
 Sheet = Annotated[
-    str | None, typer.Option("--sheet", metavar="NAME", help="Which sheet of a workbook to read.")
+    str | None,
+    typer.Option(
+        "--sheet",
+        metavar="NAME",
+        help="Which sheet of a workbook, or data frame of an R file, to read.",
+    ),
 ]
 Encoding = Annotated[
     str | None,
@@ -55,7 +60,7 @@ Codes = Annotated[
     typer.Option(
         "--codes",
         metavar="COLUMNS",
-        help="SAS, Stata or SPSS columns that keep their codes in place of their value labels.",
+        help="SAS, Stata, SPSS or R columns that keep their codes in place of value labels.",
     ),
 ]
 MissingCodes = Annotated[

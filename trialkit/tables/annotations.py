@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from trialkit._labels import label_key
+from trialkit.tables.words import GARBLED
 
 _KEY = "trialkit"
 
@@ -65,7 +66,10 @@ def title(name: str, label: str | None, unit: str | None = None) -> str | None:
     >>> title("wt", "Weight", "kg"), title("wt", "Weight in kg", "kg"), title("wt", None, "kg")
     ('Weight (kg)', 'Weight in kg', 'wt (kg)')
     """
-    label, unit = (" ".join((text or "").split()) for text in (label, unit))
+    label, unit = (
+        " ".join(text.split()) if text and not text.endswith(GARBLED) else ""
+        for text in (label, unit)
+    )
     if unit and not re.search(rf"(?:[(\[,]|\bin) ?{re.escape(unit)}(?![\w/])", label):
         return f"{label or name} ({unit})"
     return label or None

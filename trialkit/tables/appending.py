@@ -6,19 +6,26 @@ from typing import Any
 
 import pandas as pd
 
-from trialkit._labels import label_key, label_text, quoted
-from trialkit.errors import DataError, FileError, SpecificationError
+from trialkit._labels import label_key, label_text, listing, quoted
+from trialkit.errors import DataError, FileError, SpecificationError, warn
 from trialkit.tables.cells import TAGS
-from trialkit.tables.reader import BINARY_FORMATS, Table
+from trialkit.tables.formats import OTHER_FORMATS
+from trialkit.tables.headers import as_in_file
+from trialkit.tables.reader import Table
+from trialkit.tables.sources import COMPRESSED_SUFFIXES
+from trialkit.tables.words import GARBLED, NOT_ONE_VALUE
 from trialkit.tables.writer import csv_text, for_spreadsheets
 
 
 def check_text_output(path: Path) -> None:
     """Refuse a name that promises a format other than delimited text."""
-    if any(path.suffix.lower() in kind.suffixes for kind in BINARY_FORMATS):
+    others = {*COMPRESSED_SUFFIXES, *(it for kind in OTHER_FORMATS for it in kind.suffixes)}
+    if path.suffix.lower() in others:
+        name = path.with_suffix("")
+        name = name if name.suffix.lower() in (".csv", ".tsv") else path.with_suffix(".csv")
         raise FileError(
-            f"The output is delimited text, so it cannot be named {path}. "
-            f"Name it {path.with_suffix('.csv')}."
+            f"The output is uncompressed delimited text, so it cannot be named {path}. "
+            f"Name it {name}."
         )
 
 
@@ -41,7 +48,10 @@ def with_column(table: Table, name: str, values: Iterable[object], *, output: Pa
     """
     if table.delimited and table.grid:
         added = dict(zip(table.grid.row_numbers.tolist(), values, strict=True))
+        added |= dict.fromkeys(table.grid.more_header_rows, "")
         return table.delimited.with_column(added | {table.grid.header_row: name})
+    if lost := [name for name, column in table.frame.items() if _is_unread(column)]:
+        warn(f"{output} has placeholders where {listing(lost)} could not be read.")
     text = csv_text(
         [*_titles(table), name],
         ([*row, value] for row, value in zip(_rows(table), values, strict=True)),
@@ -50,8 +60,13 @@ def with_column(table: Table, name: str, values: Iterable[object], *, output: Pa
     return for_spreadsheets(text)
 
 
+def _is_unread(column: "pd.Series[Any]") -> bool:
+    marks = (GARBLED, NOT_ONE_VALUE)
+    return column.dtype.kind == "O" and any(str(it).endswith(marks) for it in column.tolist())
+
+
 def _titles(table: Table) -> Iterable[str]:
-    return table.grid.titles if table.grid else table.frame.columns
+    return table.grid.titles if table.grid else map(as_in_file, table.frame.columns)
 
 
 def _rows(table: Table) -> Iterator[Iterable[object]]:

@@ -55,6 +55,8 @@ class Grid:
     columns: list[str] = attrs.field(repr=False)
     header_row: int
     row_numbers: NDArray[np.int64]
+    more_header_rows: tuple[int, ...] = ()
+    labels: dict[str, str] = attrs.Factory(dict)  #: what those rows say of each column
 
     def rows(self) -> Iterator[tuple[str, ...]]:
         """The cells again, row by row."""

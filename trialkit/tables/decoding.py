@@ -1,10 +1,12 @@
 """From a file's bytes to text, in whichever encoding it was saved."""
 
 import codecs
+import contextlib
 import os
 import re
 import stat
 import unicodedata
+from collections.abc import Iterable
 from pathlib import Path
 
 import attrs
@@ -12,7 +14,9 @@ import attrs
 from trialkit._labels import quoted
 from trialkit.errors import FileError, SpecificationError, warn
 from trialkit.tables import limits
+from trialkit.tables.words import GARBLED
 
+NAME_THE_ENCODING = 'name its encoding, as in encoding="cp1250", or save it as UTF-8'
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -22,6 +26,8 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
 }
 _WESTERN = "cp1252"
+#: Stands for a byte that could not be decoded.
+UNDECODED = re.compile("[\ud800-\udfff]")
 _LINE_END = re.compile(r"\r\n|\r|\n")
 _BEYOND_ASCII = re.compile(r"[^\x00-\x7f]+")
 # Where Windows-1252 has these signs, other code pages have letters or parts of them.
@@ -38,6 +44,7 @@ class Decoded:
     text: str = attrs.field(repr=False)
     encoding: str
     mark: bytes = b""
+    garbled: bool = False  #: whether some bytes could not be decoded
 
 
 def check_file(path: Path, most_bytes: int) -> None:
@@ -101,8 +108,13 @@ def codec_name(encoding: object) -> str:
     return name.removesuffix("-sig")
 
 
-def decode(data: bytes, *, source: object, remedy: str, encoding: str | None = None) -> Decoded:
-    """Decode a file. `remedy` tells how to settle an encoding that is in doubt."""
+def decode(
+    data: bytes, *, source: object, remedy: str, encoding: str | None = None, in_part: bool = False
+) -> Decoded:
+    """Decode a file. `remedy` tells how to settle an encoding that is in doubt.
+
+    With `in_part`, bytes of an unknown code page draw a warning, and are left `UNDECODED`.
+    """
     mark = next((mark for mark in _MARKS if data.startswith(mark)), b"")
     evident = _MARKS.get(mark) or _unmarked_utf16(data)
     chosen = None if encoding is None else codec_name(encoding)
@@ -120,11 +132,23 @@ def decode(data: bytes, *, source: object, remedy: str, encoding: str | None = N
         decoded = Decoded(data.decode(known or "utf-8"), known or "utf-8", mark)
     except UnicodeDecodeError as error:
         line = len(_LINE_END.findall(data[: error.start].decode(known or "utf-8", "replace"))) + 1
-        if known:
+        if known and not (in_part and known == "utf-8" and not chosen):
             raise FileError(
                 f"Line {line:,} of {source} is not valid {known}. To read it, {remedy}."
             ) from error
-        decoded = _decode_western(data, source, line, remedy)
+        text = data.decode(_WESTERN, errors="replace")
+        _check_is_text(text, source)
+        if not known and _is_western(text):
+            _warn_of_western(text, source, remedy)
+            return Decoded(text, _WESTERN)
+        problem = (
+            f"Line {line:,} of {source} is not UTF-8, and the file does not read as Western "
+            "European text either."
+        )
+        if not in_part:
+            raise FileError(f"{problem} To read it, {remedy}.") from error
+        warn(f"{problem} To use the columns that hold such text, {remedy}.")
+        decoded = Decoded(data.decode("utf-8", "surrogateescape"), "utf-8", mark, garbled=True)
     _check_is_text(decoded.text, source)
     return decoded
 
@@ -145,23 +169,50 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
-def _decode_western(data: bytes, source: object, line: int, remedy: str) -> Decoded:
-    """No file says which code page it is in: take the commonest if it fits, and say so."""
-    text = data.decode(_WESTERN, errors="replace")
-    _check_is_text(text, source)
+def decode_each(raws: Iterable[bytes], encoding: str | None, source: object) -> dict[bytes, str]:
+    """Decode the texts of a file that stores each apart. Those left in doubt are marked."""
+    texts, strays = {}, []
+    for raw in raws:
+        for attempt in (encoding or "utf-8", "utf-8"):
+            with contextlib.suppress(UnicodeError, LookupError):
+                texts[raw] = raw.decode(attempt)
+                break
+        else:
+            strays.append(raw)
+    if not strays:
+        return texts
+    strays.sort()
+    western = b"\n".join(strays).decode(_WESTERN, errors="replace")
+    if _is_western(western):
+        _warn_of_western(western, source, NAME_THE_ENCODING)
+        return texts | {raw: raw.decode(_WESTERN) for raw in strays}
+    warn(
+        f"{source} has text that is neither UTF-8 nor Western European. "
+        f"To use the columns that hold it, {NAME_THE_ENCODING}."
+    )
+    return texts | {raw: raw.decode("utf-8", "backslashreplace") + GARBLED for raw in strays}
+
+
+def marked_if_garbled(text: str) -> str:
+    """Text in which undecoded bytes are visible, and which `frames` then refuses to use."""
+    if text.isascii() or not UNDECODED.search(text):
+        return text
+    return UNDECODED.sub("\ufffd", text) + GARBLED
+
+
+def _is_western(text: str) -> bool:
+    """No file says which code page it is in: the commonest is taken if it fits."""
     runs = set(_BEYOND_ASCII.findall(text))
     western = all(map(_looks_western, runs)) and not _SIGN_IN_WORD.search(text)
-    if not western or any(map(_is_utf8, runs)):
-        raise FileError(
-            f"Line {line:,} of {source} is not UTF-8, and the file does not read as Western "
-            f"European text either. To read it, {remedy}."
-        )
+    return western and not any(map(_is_utf8, runs))
+
+
+def _warn_of_western(text: str, source: object, remedy: str) -> None:
     words = dict.fromkeys(word for word in _ASCII_WORD_BREAK.split(text) if not word.isascii())
     warn(
         f"{source} is not UTF-8, so it was read as Windows-1252 (Western European), which gives "
         f"{', '.join(map(quoted, list(words)[:3]))}. If that is misspelled, {remedy}."
     )
-    return Decoded(text, _WESTERN)
 
 
 def _is_utf8(run: str) -> bool:

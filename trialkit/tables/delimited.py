@@ -7,7 +7,6 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 
 import attrs
 
@@ -15,8 +14,9 @@ from trialkit._labels import quoted
 from trialkit.errors import FileError, warn
 from trialkit.tables import limits
 from trialkit.tables.cells import QUOTED, Row, untagged
-from trialkit.tables.decoding import Decoded, decode, read_bytes
+from trialkit.tables.decoding import NAME_THE_ENCODING, Decoded, decode, marked_if_garbled
 from trialkit.tables.options import Options
+from trialkit.tables.sources import Source
 from trialkit.tables.writer import csv_cell
 
 # In order of preference: commas also occur within numbers and names.
@@ -39,7 +39,7 @@ def _lines(text: str) -> Iterator[str]:
 class Delimited:
     """A file of delimited text."""
 
-    path: Path
+    source: Source
     decoded: Decoded
     delimiter: str
 
@@ -47,6 +47,8 @@ class Delimited:
         """Each row's cells, with those that stood in quotes tagged."""
         declared = _DECLARATION.match(self.decoded.text)
         for number, cells, lines in self._records():
+            if self.decoded.garbled:
+                cells = list(map(marked_if_garbled, cells))
             if lines > 1:
                 self._check_line_breaks(number, cells)
             if number > 1 or not declared:
@@ -75,7 +77,7 @@ class Delimited:
                 lines_read = reader.line_num
         except csv.Error as error:
             raise FileError(
-                f"Row {number + 1} of {self.path} has a quotation mark that is not closed at the "
+                f"Row {number + 1} of {self.source} has a quotation mark that is not closed at the "
                 f"end of its cell, or a cell of over {csv.field_size_limit():,} characters. "
                 'Close the quotes, and write a quotation mark within them as "". If spaces '
                 'separate the cells, pass delimiter=" ".'
@@ -87,7 +89,7 @@ class Delimited:
             breaks = len(list(_lines(cell + "."))) - 1
             if breaks and cell.count(self.delimiter) == breaks * (len(cells) - 1) > 0:
                 warn(
-                    f"A quoted cell in row {number} of {self.path} runs over {breaks + 1} lines "
+                    f"A quoted cell in row {number} of {self.source} runs over {breaks + 1} lines "
                     f"that look like rows: {quoted(cell.lstrip(QUOTED))}. They were read as one "
                     "row. If they are separate patients, delete the stray quotation marks."
                 )
@@ -105,30 +107,37 @@ class Delimited:
                 cell = csv_cell(added[number], delimiter=self.delimiter)
                 record = cells + self.delimiter * (width - length + 1) + cell + record[len(cells) :]
             parts.append(record)
+        if self.decoded.garbled and not all(str(cell).isascii() for cell in added.values()):
+            raise FileError(
+                f"The new column cannot be written in the unknown encoding of {self.source}. "
+                "Name it with --encoding, or save that file as UTF-8."
+            )
         try:
-            return self.decoded.mark + "".join(parts).encode(self.decoded.encoding)
+            text = "".join(parts)
+            return self.decoded.mark + text.encode(self.decoded.encoding, "surrogateescape")
         except UnicodeEncodeError as error:
             raise FileError(
                 f"{quoted(error.object[error.start : error.end])} cannot be written in "
-                f"{self.decoded.encoding}, the encoding of {self.path}. Save that file as UTF-8."
+                f"{self.decoded.encoding}, the encoding of {self.source}. Save that file as UTF-8."
             ) from error
 
 
-def open_delimited(path: Path, options: Options) -> Delimited:
+def open_delimited(source: Source, options: Options) -> Delimited:
     """Decode a file and find its delimiter."""
     decoded = decode(
-        read_bytes(path),
-        source=path,
+        source.read(),
+        source=source,
         encoding=options.encoding,
-        remedy='name its encoding, as in encoding="cp1250", or save it as UTF-8',
+        remedy=NAME_THE_ENCODING,
+        in_part=True,
     )
     text = decoded.text
     declared = _DECLARATION.match(text)
     delimiter = options.delimiter or (declared[1] if declared else _find_delimiter(text))
     # Counting is far quicker than parsing, so a huge table is refused at once.
     lines = max(text.count("\n"), text.count("\r"), 1)
-    limits.check_shape(path, lines - 1, text.count(delimiter) // (lines + 1))
-    return Delimited(path, decoded, delimiter)
+    limits.check_shape(source, lines - 1, text.count(delimiter) // (lines + 1))
+    return Delimited(source, decoded, delimiter)
 
 
 def _find_delimiter(text: str) -> str:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from trialkit._labels import counted, label_key, listing, plain, quoted, suggestion
 from trialkit.errors import DataError
-from trialkit.tables import words
+from trialkit.tables import headers, words
 from trialkit.tables.lookalikes import lookalikes
 
 #: How files spell a missing number. In a column of labels these are ordinary values.
@@ -44,6 +44,7 @@ def find_columns(frame: pd.DataFrame, names: Sequence[Hashable], *, role: str) -
     if not present.issuperset(names):
         for column in frame.columns:
             by_key.setdefault(label_key(column), []).append(column)
+    repeated = headers.repeated_names(frame.columns.tolist())
     found = []
     for name in names:
         matches = [name] if name in present else by_key.get(label_key(name), [])
@@ -56,6 +57,12 @@ def find_columns(frame: pd.DataFrame, names: Sequence[Hashable], *, role: str) -
             raise DataError(
                 f"The {role} {quoted(name)} could be any of the columns {listing(matches)}. "
                 "Spell it exactly."
+            )
+        if matches[0] in repeated:
+            later = repeated[matches[0]]
+            raise DataError(
+                f"The {role} {quoted(matches[0])} is the name of more than one column in the file. "
+                f"To use the first, rename it there. To use a later one, write {listing(later)}."
             )
         found.append(matches[0])
     return found
@@ -92,14 +99,13 @@ def _factorize(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], "pd.Index[An
             f"Column {quoted(column.name)} must hold one number or label in each row ({error})."
         ) from error
     if uniques.dtype.kind == "O":
+        marks = tuple(words.UNUSABLE)
         for code, value in enumerate(uniques.tolist()):
-            if isinstance(value, str) and value.endswith(words.UNDECIDED):
+            if isinstance(value, str) and value.endswith(marks):
+                mark = next(filter(value.endswith, marks))
                 raise DataError(
-                    f"Column {quoted(column.name)} has "
-                    f"{quoted(value.removesuffix(words.UNDECIDED))} in "
-                    f"{rows_at(column.index, codes == code)}, whose mark may set off decimals or "
-                    "thousands. Read the file with the option decimal set to '.' or ',', or, if "
-                    "these are codes, with the column in the option text."
+                    f"Column {quoted(column.name)} has {quoted(value.removesuffix(mark))} in "
+                    f"{rows_at(column.index, codes == code)}, {words.UNUSABLE[mark]}"
                 )
     return codes, uniques
 

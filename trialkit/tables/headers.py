@@ -1,11 +1,12 @@
 """Which row names the columns, and what the names are."""
 
+import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import attrs
 
-from trialkit._labels import label_key, listing, quoted
+from trialkit._labels import label_key, listing
 from trialkit.errors import FileError
 from trialkit.tables.cells import Row, means_missing, shown
 from trialkit.tables.numerals import parse_numeral
@@ -117,7 +118,28 @@ def _two_headers(first: _Outline, second: _Outline, source: object) -> FileError
     )
 
 
+_IMPORT_ID = re.compile(r"""\{\s*["']ImportId["']""")
+#: Names that Qualtrics gives its own columns, each with the description that it puts below.
+_QUALTRICS = {("responseid", "response id"), ("startdate", "start date"), ("v1", "responseid")}
+
+
+def survey_rows(first: Sequence[Row], header_row: int | None) -> list[Row]:
+    """Of a file's first three rows, those of questions and import IDs that Qualtrics adds."""
+    extra = list(first[1:3] if len(first) == 3 and is_import_row(first[2]) else ())
+    if len(first) > 1 and not extra:
+        names, below = ([label_key(shown(cell)) for cell in cells] for _, cells in first[:2])
+        if is_import_row(first[1]) or _QUALTRICS.intersection(zip(names, below, strict=False)):
+            extra = [first[1]]
+    return [row for row in extra if row[0] > (header_row or 0)]
+
+
+def is_import_row(row: Row) -> bool:
+    """Whether a row holds the import IDs of Qualtrics."""
+    return bool(_IMPORT_ID.match(next(filter(None, map(shown, row[1])))))
+
+
 _REDCAP_STATUS = "Complete?"
+_REPEAT = re.compile(r"(.+) \(column [0-9]+\)")
 
 
 def column_name(text: str, position: int) -> str:
@@ -125,23 +147,28 @@ def column_name(text: str, position: int) -> str:
     return " ".join(text.split()) or f"unnamed_{position + 1}"
 
 
-def distinct_names(names: Sequence[str], positions: Sequence[int], source: object) -> list[str]:
-    """Refuse a repeated name, but for the one that REDCap puts after every form."""
-    repeats = names.count(_REDCAP_STATUS) > 1
-    distinct = [
-        f"{name} (column {position + 1})" if repeats and name == _REDCAP_STATUS else name
-        for name, position in zip(names, positions, strict=True)
-    ]
-    check_names(distinct, positions, source)
+def distinct_names(names: Sequence[str], positions: Sequence[int]) -> list[str]:
+    """Names of which each repeat says its place. `frames` refuses to use the first, in doubt."""
+    # REDCap puts this after every form, and the first is no likelier to be meant.
+    taken = {_REDCAP_STATUS} if names.count(_REDCAP_STATUS) > 1 else set()
+    distinct = []
+    for name, position in zip(names, positions, strict=True):
+        while name in taken:
+            name = f"{name} (column {position + 1})"
+        taken.add(name)
+        distinct.append(name)
     return distinct
 
 
-def check_names(names: Sequence[str], positions: Sequence[int], source: object) -> None:
-    """Refuse a name that two columns share."""
-    first_at: dict[str, int] = {}
-    for name, position in zip(names, positions, strict=True):
-        if first_at.setdefault(name, position) != position:
-            raise FileError(
-                f"In {source}, columns {first_at[name] + 1} and {position + 1} are both named "
-                f"{quoted(name)}. Rename or delete one."
-            )
+def repeated_names(names: Iterable[object]) -> dict[object, list[str]]:
+    """Each name that `distinct_names` found repeated, with what the repeats are now called."""
+    repeated: dict[object, list[str]] = {}
+    for name in names:
+        if isinstance(name, str) and name.endswith(")") and (found := _REPEAT.fullmatch(name)):
+            repeated.setdefault(found[1], []).append(name)
+    return repeated
+
+
+def as_in_file(name: str) -> str:
+    """A name without what `distinct_names` added."""
+    return found[1] if (found := _REPEAT.fullmatch(name)) else name

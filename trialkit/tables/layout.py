@@ -8,25 +8,18 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from trialkit._labels import counted, label_key, listing, quoted
+from trialkit._labels import counted, listing, quoted
 from trialkit.errors import FileError, warn
 from trialkit.tables import headers, limits
 from trialkit.tables.cells import SEPARATOR, TAGS, Grid, Row, is_blank, shown
+from trialkit.tables.footers import is_footer
 from trialkit.tables.numerals import parse_numeral
 from trialkit.tables.writer import unguard
 
 _CELLS_AT_ONCE = 50_000
 _FEWEST_ROWS_AT_ONCE = 20
-_MOST_FOOTER_ROWS = 20
-_ROWS_COMPARED = 100
+_MOST_FOOTER_ROWS = 50
 _FILLED = re.compile(rf"[^\s\0{TAGS}]")
-_TOTAL = re.compile(
-    r"(?:(?:grand )?total(?:s|e|es|t)?|summe|gesamt|итого|合計|合计)(?:\s*[:(].*)?", re.IGNORECASE
-)
-# These may also be a name, initials or a site.
-_STATISTIC = re.compile(
-    r"(?:sum|mean|average|median|sd|min|minimum|max|maximum|count|n|overall):?", re.IGNORECASE
-)
 
 
 class _Body:
@@ -82,7 +75,10 @@ def find_table(
     rows: Iterable[Row], *, header_row: int | None, source: object, delimiter: str | None
 ) -> Grid:
     """The header and the data among a file's rows. `delimiter` is None for a workbook."""
-    filled = (row for row in rows if not is_blank(row[1]))
+    filled: Iterator[Row] = (row for row in rows if not is_blank(row[1]))
+    first = list(itertools.islice(filled, 3))
+    extra = headers.survey_rows(first, header_row)
+    filled = itertools.chain([row for row in first if row not in extra], filled)
     (header_number, header), below = _split_at_header(filled, header_row, source)
     limits.check_shape(source, 1, len(header))
     body = _Body(_refusing_repeats(below, header, source), len(header), source)
@@ -92,19 +88,25 @@ def find_table(
             "Check that the export is complete."
         )
     titles = [shown(cell) for cell in header]
-    _drop_footer(body, sum(map(bool, titles)), source)
+    _drop_footer(body, titles, source)
     if delimiter:
         _check_lengths(body, titles, delimiter, source)
         titles = list(map(unguard, titles))
     titles += [""] * (len(body.columns) - len(titles))
     kept = [at for at, title in enumerate(titles) if title or _FILLED.search(body.columns[at])]
     given = [headers.column_name(titles[at], at) for at in kept]
+    names = headers.distinct_names(given, kept)
+    questions = dict(
+        enumerate(extra[0][1] if extra and not headers.is_import_row(extra[0]) else ())
+    )
     return Grid(
-        headers.distinct_names(given, kept, source),
+        names,
         given,
         [body.columns[at] for at in kept],
         header_number,
         np.array(body.numbers),
+        tuple(number for number, _ in extra),
+        {name: shown(questions.get(at, "")) for name, at in zip(names, kept, strict=True)},
     )
 
 
@@ -134,11 +136,16 @@ def _refusing_repeats(rows: Iterable[Row], header: list[str], source: object) ->
         yield row
 
 
-def _drop_footer(body: _Body, width: int, source: object) -> None:
+def _drop_footer(body: _Body, titles: list[str], source: object) -> None:
+    named = list(map(bool, titles)) + [False] * (len(body.columns) - len(titles))
     footer: list[Row] = []
     for row in reversed(body.tail):
         above = len(body.numbers) - len(footer) - 1
-        if not above or not _is_footer(row[1], body, above, width):
+        set_apart = body.numbers[above] > body.numbers[above - 1] + 1
+        if not (
+            above
+            and is_footer(row[1], body.first_cells, above=above, named=named, set_apart=set_apart)
+        ):
             break
         footer.insert(0, row)
     if footer:
@@ -150,38 +157,6 @@ def _drop_footer(body: _Body, width: int, source: object) -> None:
             f"{quoted(beginning)}) as totals or notes below the table. If that is a patient, "
             "change how the row begins."
         )
-
-
-def _is_summary(text: str) -> bool:
-    return bool(_TOTAL.fullmatch(text) or _STATISTIC.fullmatch(text))
-
-
-def _is_footer(cells: list[str], body: _Body, above: int, width: int) -> bool:
-    """Whether a last row is a total or a note, unlike the `above` rows before it."""
-    filled = {at: text for at, text in enumerate(map(shown, cells)) if text}
-    at, text = next(iter(filled.items()))
-    is_note = len(filled) == 1 < width and (" " in text or text.startswith(("#", "```")))
-    if not (is_note or _is_summary(text)):
-        return False
-    earlier = body.first_cells(at, above)
-    if label_key(text) in map(label_key, set(earlier)):
-        return False  # an arm may be called "total", as in knee replacement
-    if is_note:
-        # A patient with nothing but a name is still a patient.
-        set_apart = body.numbers[above] > body.numbers[above - 1] + 1
-        return set_apart or 2 * sum(" " in cell for cell in earlier) < above
-    patients = itertools.takewhile(lambda cell: not _is_summary(cell), earlier)
-    sample = list(itertools.islice(patients, _ROWS_COMPARED)) or earlier[:_ROWS_COMPARED]
-    below_numbers = 2 * sum(parse_numeral(cell) is not None for cell in sample) > len(sample)
-    only_numbers = all(parse_numeral(value) for place, value in filled.items() if place != at)
-    lacks_cell = any(
-        all(body.first_cells(place, len(sample)))
-        for place in range(len(body.columns))
-        if place not in filled
-    )
-    if _TOTAL.fullmatch(text):
-        return below_numbers or lacks_cell or len(set(earlier)) == above > 2
-    return only_numbers and (below_numbers or lacks_cell)
 
 
 def _check_lengths(body: _Body, titles: list[str], delimiter: str, source: object) -> None:

@@ -10,10 +10,20 @@ MOST_SETTINGS_BYTES = 2**22
 MOST_ROWS = 5_000_000
 MOST_COLUMNS = 100_000
 MOST_CELLS = 50_000_000
+#: Each text in an R file takes about 400 bytes of memory to read.
+MOST_R_TEXTS = 10_000_000
 #: Joint strata that occur in one analysis.
 MOST_STRATA = 10_000
 #: Levels of one categorical covariate.
 MOST_LEVELS = 1_000
+# Real tables pack about tenfold.
+_MOST_PACKING = 200
+_HARMLESS_BYTES = 2**26
+
+
+def most_unpacked(packed_bytes: int) -> int:
+    """What a compressed file of this size may unpack to."""
+    return min(MOST_UNPACKED_BYTES, max(_HARMLESS_BYTES, _MOST_PACKING * packed_bytes))
 
 
 def check_bytes(source: object, size: int, most: int, *, verb: str = "holds") -> None:

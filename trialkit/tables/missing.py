@@ -76,7 +76,9 @@ class Blanker:
             if (coded := _holds(column, codes)).any():
                 self.counts[name] += int(coded.sum())
                 column = column.mask(coded)
-                if column.dtype.kind == "O" and name not in self._as_text and not labels.get(name):
+                if isinstance(column.dtype, pd.CategoricalDtype):
+                    column = column.cat.remove_unused_categories()
+                elif column.dtype.kind == "O" and not (name in self._as_text or labels.get(name)):
                     column = _as_numbers_if_all_are(column)
             columns[name] = column
         if spared:

@@ -7,7 +7,7 @@ import attrs
 
 from trialkit import _fields
 from trialkit._labels import label_key, label_text, quoted, suggestion
-from trialkit.errors import SpecificationError
+from trialkit.errors import FileError, SpecificationError
 from trialkit.tables.decoding import codec_name
 
 Code = int | float | str
@@ -84,6 +84,14 @@ class Options:
                 raise SpecificationError(
                     f"The option {name} does not apply to {source}, which is {kind}. Leave it out."
                 )
+
+    def sheet_among(self, names: list[str], source: object, *, noun: str) -> str:
+        """The one of `names` that the option sheet means."""
+        wanted = self.sheet or ""
+        matches = [name for name in names if label_key(name) == label_key(wanted)]
+        if wanted not in names and len(matches) != 1:
+            raise FileError(f"{source} has no {noun} {quoted(wanted)}. {suggestion(wanted, names)}")
+        return wanted if wanted in names else matches[0]
 
     def columns_in(self, option: str, names: Sequence[str]) -> set[str]:
         """Those of `names` that an option lists."""

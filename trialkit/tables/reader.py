@@ -1,8 +1,9 @@
 """One reader for every kind of table."""
 
 import contextlib
+import functools
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import attrs
@@ -10,54 +11,31 @@ import pandas as pd
 
 from trialkit._labels import quoted
 from trialkit.errors import FileError, TrialkitError, TrialkitWarning
-from trialkit.tables import limits, typed
-from trialkit.tables.annotations import annotate
+from trialkit.tables import formats, typed
+from trialkit.tables.annotations import annotate, title
 from trialkit.tables.cells import Grid
 from trialkit.tables.columns import typed_frame
-from trialkit.tables.decoding import check_file, read_bytes
+from trialkit.tables.dataset_json import read_dataset_json
 from trialkit.tables.delimited import Delimited, open_delimited
 from trialkit.tables.layout import find_table
 from trialkit.tables.missing import Blanker
 from trialkit.tables.options import MissingCodes, Options
+from trialkit.tables.parquet import read_parquet
+from trialkit.tables.r_files import read_r
+from trialkit.tables.sources import Source
+from trialkit.tables.statistical import read_statistical
 from trialkit.tables.workbooks import read_sheet
 
-
-@attrs.frozen
-class Format:
-    """A kind of file: how it is recognized, and which options apply to it."""
-
-    name: str
-    description: str
-    suffixes: tuple[str, ...]
-    signatures: tuple[bytes, ...]
-    options: tuple[str, ...]
-
-
-_MARKUP = (b"<!doctype", b"<html", b"<table", b"<?xml")
-_LABELLED = ("encoding", "text", "codes")
-_TEXT = Format(
-    "delimited",
-    "delimited text",
-    (),
-    (),
-    ("encoding", "delimiter", "decimal", "header_row", "text"),
-)
-BINARY_FORMATS = (
-    Format(
-        "excel",
-        "an Excel workbook",
-        (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods"),
-        (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"),
-        ("sheet", "decimal", "header_row", "text"),
-    ),
-    Format("parquet", "a Parquet file", (".parquet", ".pq"), (b"PAR1\x15",), ("text",)),
-    Format("xport", "a SAS transport file", (".xpt",), (b"HEADER RECORD*******LIB",), _LABELLED),
-    Format(
-        "sas7bdat", "a SAS data set", (".sas7bdat",), (bytes(12) + b"\xc2\xea\x81`",), _LABELLED
-    ),
-    Format("dta", "a Stata file", (".dta",), (b"<stata_dta>",), _LABELLED),
-    Format("sav", "an SPSS file", (".sav", ".zsav"), (b"$FL2@(#)", b"$FL3@(#)"), _LABELLED),
-)
+#: For each format whose columns already have types, what reads them.
+_TYPED: dict[str, Callable[[Source, Options], list[typed.Column]]] = {
+    "parquet": read_parquet,
+    "r": read_r,
+    "json": read_dataset_json,
+    **{
+        name: functools.partial(read_statistical, reader=name)
+        for name in ("xport", "sas7bdat", "dta", "sav")
+    },
+}
 
 
 @attrs.frozen
@@ -81,7 +59,7 @@ def read_table(
     codes: str | Sequence[str] | None = None,
     missing_codes: MissingCodes | None = None,
 ) -> pd.DataFrame:
-    """Read a table from CSV, TSV, Excel, Parquet, SAS, Stata or SPSS, as it was saved.
+    """Read a table from CSV, TSV, Excel, Parquet, SAS, Stata, SPSS, R or Dataset-JSON.
 
     The format, the encoding, the delimiter, the decimal mark and the header are found from the
     file. Where it leaves one of them open, an error or a warning names the option that settles
@@ -90,11 +68,12 @@ def read_table(
     Parameters
     ----------
     path
-        The file. Formats other than delimited text need the extra `[files]`.
+        The file, which may be compressed (gzip, bzip2, xz or zip). Formats other than delimited
+        text and Dataset-JSON need the extra `[files]`.
     sheet
-        The name of a workbook's sheet. Needed where several hold a table.
+        The name of a workbook's sheet, or of a data frame in an R file, where there are several.
     encoding
-        Such as "cp1251", for delimited text, SAS, Stata or SPSS.
+        Such as "cp1251", for any format but Excel and Parquet.
     delimiter
         One character, or "tab".
     decimal
@@ -104,7 +83,7 @@ def read_table(
     text
         Columns to keep as text, in which "NA" and "1.10" stay as they are.
     codes
-        Columns of a SAS, Stata or SPSS file that keep their codes in place of their value labels.
+        Columns of a SAS, Stata, SPSS or R file that keep their codes in place of value labels.
     missing_codes
         Numbers or words that mean a missing value: `[-99, "UNK"]` for the whole file,
         `{"age": [999]}` by column, or both, as in `[-99, {"age": [999]}]`. A number such as 999
@@ -146,48 +125,30 @@ def read_table(
 
 def open_table(path: Path, options: Options) -> Table:
     """Read a file as `read_table` does, and keep its row numbers and its cells."""
-    check_file(path, limits.MOST_FILE_BYTES)
-    kind = _recognize(path)
-    options.allow_only(kind.options, source=path, kind=kind.description)
-    if kind is _TEXT:
-        file = open_delimited(path, options)
+    source, kind = formats.recognize(path)
+    options.allow_only(kind.options, source=source, kind=kind.description)
+    if kind is formats.TEXT:
+        file = open_delimited(source, options)
         grid = find_table(
-            file.rows(), header_row=options.header_row, source=path, delimiter=file.delimiter
+            file.rows(), header_row=options.header_row, source=source, delimiter=file.delimiter
         )
-        return Table(_frame_of(grid, options, path, file.delimiter), grid, file)
-    with _explaining_damage(path, kind):
-        if kind.name == "parquet":
-            return Table(typed.read_parquet(path, options))
-        if kind.name != "excel":
-            return Table(typed.read_statistical(path, options, reader=kind.name))
-        grid, source = read_sheet(path, options)
-    return Table(_frame_of(grid, options, source, None), grid)
+        return Table(_frame_of(grid, options, source, file.delimiter), grid, file)
+    with _explaining_damage(source, kind):
+        if kind.name in _TYPED:
+            return Table(typed.frame_of(_TYPED[kind.name](source, options), options, source))
+        grid, sheet = read_sheet(source, options)
+    return Table(_frame_of(grid, options, sheet, None), grid)
 
 
 def _frame_of(grid: Grid, options: Options, source: object, delimiter: str | None) -> pd.DataFrame:
     blanker = Blanker(options, grid.names, source)
     frame = typed_frame(blanker.without_words(grid), options, source=source, delimiter=delimiter)
-    return annotate(blanker.without_codes(frame, {}), blanks=blanker.counts)
-
-
-def _recognize(path: Path) -> Format:
-    """Contents count before the name, since exports are often misnamed."""
-    start = read_bytes(path, 1024)
-    if not start:
-        raise FileError(f"{path} is empty. Check that the export is complete.")
-    if start.removeprefix(b"\xef\xbb\xbf").lstrip().lower().startswith(_MARKUP):
-        raise FileError(
-            f"{path} is a web page or XML, not a table. If Excel opens it, save it as .xlsx or CSV."
-        )
-    by_contents = (kind for kind in BINARY_FORMATS if start.startswith(kind.signatures))
-    # Many systems export tab-separated text under the name .xls.
-    suffix = path.suffix.lower()
-    by_name = (kind for kind in BINARY_FORMATS if suffix in kind.suffixes and suffix != ".xls")
-    return next(by_contents, None) or next(by_name, _TEXT)
+    titles = {name: title(name, label) for name, label in grid.labels.items()}
+    return annotate(blanker.without_codes(frame, {}), titles=titles, blanks=blanker.counts)
 
 
 @contextlib.contextmanager
-def _explaining_damage(path: Path, kind: Format) -> Iterator[None]:
+def _explaining_damage(source: Source, kind: formats.Format) -> Iterator[None]:
     """The libraries raise errors of every kind for a damaged file."""
     try:
         yield
@@ -198,5 +159,5 @@ def _explaining_damage(path: Path, kind: Format) -> Iterator[None]:
         if "encoding" in kind.options:
             remedy += ' If its text is the cause, name the encoding, as in encoding="cp1252".'
         raise FileError(
-            f"Cannot read {path} as {kind.description}: {quoted(str(error))}. {remedy}"
+            f"Cannot read {source} as {kind.description}: {quoted(str(error))}. {remedy}"
         ) from error

@@ -12,6 +12,19 @@ MISSING_NUMBERS = frozenset(
 )
 #: Follows a number such as 1.234 that the file leaves open, so that it is never used.
 UNDECIDED = " (decimal mark unclear)"
+#: These follow text in an unknown encoding, a date beyond any calendar, and a list or a matrix.
+GARBLED = " (encoding unclear)"
+NO_DATE = " (impossible date)"
+NOT_ONE_VALUE = " (not a single value)"
+#: For each such mark, why its column cannot be used, and what to do.
+UNUSABLE = {
+    UNDECIDED: "whose mark may set off decimals or thousands. Read the file with the option "
+    "decimal set to '.' or ',', or, if these are codes, with the column in the option text.",
+    GARBLED: "which is neither UTF-8 nor Western European text. Read the file with the option "
+    "encoding set to its code page, such as cp1251, or save it as UTF-8.",
+    NO_DATE: "which is stored as a date but lies outside the years 1 to 9999. Correct it.",
+    NOT_ONE_VALUE: "which is a list or a matrix. Save one number or label in each row.",
+}
 
 # Excel writes these in capitals. Otherwise "Faux" may be the name of a sham arm.
 _TRUTH = dict.fromkeys(("WAHR", "VRAI", "VERDADERO", "VERDADEIRO", "VERO", "WAAR"), True)

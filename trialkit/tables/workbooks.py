@@ -4,35 +4,30 @@ import contextlib
 import datetime
 import zipfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 from trialkit._extras import require
-from trialkit._labels import label_key, label_text, listing, printable, quoted, suggestion
+from trialkit._labels import label_text, listing, printable, quoted
 from trialkit.errors import FileError, warn
 from trialkit.tables import xlsx
 from trialkit.tables.cells import DATE, NUMBER, Grid, Row, untagged
 from trialkit.tables.layout import find_table
 from trialkit.tables.options import Options
+from trialkit.tables.sources import Source
 
 
-def read_sheet(path: Path, options: Options) -> tuple[Grid, str]:
+def read_sheet(file: Source, options: Options) -> tuple[Grid, str]:
     """The table of one sheet, and how messages name that sheet."""
     calamine = require("python_calamine", extra="files", purpose="Reading an Excel workbook")
     with contextlib.ExitStack() as stack:
-        file = stack.enter_context(path.open("rb"))
+        opened = stack.enter_context(file.open())
         package = None
-        if file.read(2) == b"PK":
-            archive = stack.enter_context(zipfile.ZipFile(path))
-            if "xl/workbook.xml" not in map(str.casefold, archive.namelist()):
-                raise FileError(
-                    f"{path} is an archive, but not an .xlsx workbook. Unpack it, or if it is an "
-                    ".ods or .xlsb file, save it as .xlsx or CSV."
-                )
-            xlsx.check_unpacked_size(path, archive)
+        if opened.read(2) == b"PK":
+            archive = stack.enter_context(zipfile.ZipFile(opened))
+            xlsx.check_unpacked_size(file, archive)
             package = xlsx.Package(archive)
-        file.seek(0)
-        book = stack.enter_context(calamine.CalamineWorkbook.from_filelike(file))
+        opened.seek(0)
+        book = stack.enter_context(calamine.CalamineWorkbook.from_filelike(opened))
 
         def extent(name: str) -> tuple[int, int]:
             if package:
@@ -45,10 +40,10 @@ def read_sheet(path: Path, options: Options) -> tuple[Grid, str]:
         ]
         if options.sheet is None:
             visible = calamine.SheetVisibleEnum.Visible
-            name = _only_table([s.name for s in sheets if s.visible == visible], extent, path)
+            name = _only_table([s.name for s in sheets if s.visible == visible], extent, file)
         else:
-            name = _named(options.sheet, [sheet.name for sheet in sheets], path)
-        source = f"{path} (sheet {quoted(name)})" if len(sheets) > 1 else str(path)
+            name = options.sheet_among([sheet.name for sheet in sheets], file, noun="sheet")
+        source = f"{file} (sheet {quoted(name)})" if len(sheets) > 1 else str(file)
         survey = package.survey(name, source) if package else xlsx.Survey()
         values = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     grid = find_table(
@@ -62,22 +57,15 @@ def read_sheet(path: Path, options: Options) -> tuple[Grid, str]:
     return grid, source
 
 
-def _named(wanted: str, names: list[str], path: Path) -> str:
-    matches = [name for name in names if label_key(name) == label_key(wanted)]
-    if wanted not in names and len(matches) != 1:
-        raise FileError(f"{path} has no sheet {quoted(wanted)}. {suggestion(wanted, names)}")
-    return wanted if wanted in names else matches[0]
-
-
-def _only_table(names: list[str], extent: Callable[[str], tuple[int, int]], path: Path) -> str:
+def _only_table(names: list[str], extent: Callable[[str], tuple[int, int]], file: Source) -> str:
     """The one sheet that holds a table, as opposed to nothing or a column of notes."""
     sizes = {name: min(extent(name)) for name in names}
     tables = [name for name in names if sizes[name] > 1] or [name for name in names if sizes[name]]
     if not tables:
-        raise FileError(f"{path} is empty. Check that the export is complete.")
+        raise FileError(f"{file} is empty. Check that the export is complete.")
     if len(tables) > 1:
         raise FileError(
-            f"{path} has data in the sheets {listing(tables)}. "
+            f"{file} has data in the sheets {listing(tables)}. "
             f'Choose one, as in sheet="{printable(tables[0])}".'
         )
     return tables[0]

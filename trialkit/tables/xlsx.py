@@ -9,16 +9,13 @@ import posixpath
 import re
 import zipfile
 from collections.abc import Iterator
-from pathlib import Path
 from xml.etree import ElementTree
 
 import attrs
 
 from trialkit.tables import limits
+from trialkit.tables.sources import Source
 
-# Real sheets pack about tenfold.
-_MOST_PACKING = 200
-_HARMLESS_BYTES = 2**26
 _ZERO_PADDED = re.compile(r"00+")
 
 #: A cell's row and column, from 0.
@@ -33,13 +30,11 @@ class Survey:
     digits: dict[Place, int] = attrs.Factory(dict)  #: of numbers shown with leading zeros
 
 
-def check_unpacked_size(path: Path, archive: zipfile.ZipFile) -> None:
+def check_unpacked_size(source: Source, archive: zipfile.ZipFile) -> None:
     """Refuse a small file that unpacks to a huge one."""
     size = sum(member.file_size for member in archive.infolist())
-    in_proportion = max(_HARMLESS_BYTES, _MOST_PACKING * path.stat().st_size)
-    limits.check_bytes(
-        path, size, min(limits.MOST_UNPACKED_BYTES, in_proportion), verb="unpacks to"
-    )
+    most = limits.most_unpacked(source.path.stat().st_size)
+    limits.check_bytes(source, size, most, verb="unpacks to")
     # This also finds a part that is larger than the archive declares.
     if damaged := archive.testzip():
         raise zipfile.BadZipFile(f"the part {damaged} is damaged")
