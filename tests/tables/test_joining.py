@@ -53,3 +53,12 @@ def test_a_column_in_both_is_kept_once_only_if_they_agree():
 def test_a_join_that_cannot_be_made_is_explained(data, patients, message):
     with pytest.raises(tk.TrialkitError, match=message):
         join(data, patients)
+
+
+def test_an_unusable_column_that_nothing_uses_stops_neither_a_join_nor_a_fit(tmp_path):
+    rows = [f"{at};{at % 2};1.{100 + at};{at % 7}" for at in range(20)]
+    (tmp_path / "a.csv").write_text("\n".join(["id;arm;patient_no;y", *rows]))
+    with pytest.warns(tk.TrialkitWarning, match="decimal mark"):
+        table = tk.read_table(tmp_path / "a.csv")
+    joined = join(table.drop(columns="arm"), table.drop(columns="y"))
+    assert tk.Analysis(outcome="y", treatment="arm").fit(joined).arms["n"].sum() == 20

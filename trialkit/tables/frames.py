@@ -91,14 +91,16 @@ class Levels:
     merged: str | None = None  #: says which spellings were taken as one level, or may be one
 
 
-def _factorize(column: "pd.Series[Any]") -> tuple[NDArray[np.intp], "pd.Index[Any]"]:
+def _factorize(
+    column: "pd.Series[Any]", *, in_use: bool = True
+) -> tuple[NDArray[np.intp], "pd.Index[Any]"]:
     try:
         codes, uniques = pd.factorize(column)
     except TypeError as error:
         raise DataError(
             f"Column {quoted(column.name)} must hold one number or label in each row ({error})."
         ) from error
-    if uniques.dtype.kind == "O":
+    if in_use and uniques.dtype.kind == "O":
         marks = tuple(words.UNUSABLE)
         for code, value in enumerate(uniques.tolist()):
             if isinstance(value, str) and value.endswith(marks):
@@ -161,8 +163,8 @@ def find_label(wanted: Any, labels: Sequence[Any]) -> int | None:
 
 
 def level_codes(column: "pd.Series[Any]") -> NDArray[np.intp]:
-    """The codes of `encode_levels` alone, which is far quicker for a column of IDs."""
-    codes, uniques = _factorize(column)
+    """Which rows are alike, as by `encode_levels`: quicker for IDs, and refusing no value."""
+    codes, uniques = _factorize(column, in_use=False)
     if uniques.dtype.kind in "biufM":
         return codes
     keys = np.array([label_key(value) or None for value in uniques.tolist()] + [None], object)

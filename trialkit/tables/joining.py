@@ -1,5 +1,6 @@
 """Joins a table of one row per patient, such as ADSL, to another."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,9 +36,11 @@ def _names(frame: pd.DataFrame, columns: Sequence[Any], rows: NDArray[np.bool_])
 
 def _conflicts(ours: "pd.Series[Any]", theirs: "pd.Series[Any]") -> NDArray[np.bool_]:
     """Where both have a value, and the two differ by more than their spelling or rounding."""
-    (left, left_stray), (right, right_stray) = map(frames.parse_numbers, (ours, theirs))
-    if not (left_stray.any() or right_stray.any()):
-        return np.abs(left - right) > 1e-6 * np.abs(left)
+    # A column whose values the reader marked as unusable can still be compared as text.
+    with contextlib.suppress(DataError):
+        (left, left_stray), (right, right_stray) = map(frames.parse_numbers, (ours, theirs))
+        if not (left_stray.any() or right_stray.any()):
+            return np.abs(left - right) > 1e-6 * np.abs(left)
     both = pd.concat([_comparable(it) for it in (ours, theirs)], ignore_index=True)
     first, second = frames.level_codes(both).reshape(2, -1)
     differs: NDArray[np.bool_] = (first != second) & (first >= 0) & (second >= 0)
