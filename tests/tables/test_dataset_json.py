@@ -86,3 +86,11 @@ def test_the_pilot_s_patients_are_the_same_in_both_formats(shared):
     pd.testing.assert_frame_equal(new[common], old[common])
     assert title_of(new, "WEIGHTBL") == title_of(old, "WEIGHTBL") == "Baseline Weight (kg)"
     assert title_of(tk.read_table(folder / "adtte.xpt"), "CNSR") == "Censor"
+
+
+def test_a_name_is_believed_only_if_the_contents_could_be_json(tmp_path):
+    (tmp_path / "a.json").write_text("// exported\n" + LINES)
+    with pytest.raises(FileError, match=r"not valid JSON.* line 1"):
+        tk.read_table(tmp_path / "a.json")
+    (tmp_path / "a.json").write_text("y\n1\n")
+    assert tk.read_table(tmp_path / "a.json")["y"].tolist() == [1]

@@ -67,6 +67,12 @@ def test_dates_are_right_or_refused(files, tmp_path):
             fit(frame, **role)
 
 
+def test_a_far_date_as_spark_writes_it(tmp_path):
+    table = pa.table({"end": [datetime.datetime(9999, 12, 31)]})
+    pq.write_table(table, tmp_path / "a", use_deprecated_int96_timestamps=True, store_schema=False)
+    assert tk.read_table(tmp_path / "a")["end"][0].year == 9999
+
+
 @pytest.mark.parametrize("kind", ["sav", "dta", "xport"])
 def test_dates_and_times_are_those_that_were_written(tmp_path, listed, kind):
     moment = datetime.datetime(1955, 3, 4, 5, 6, 7)
@@ -127,3 +133,8 @@ def test_qualtrics_questions_become_titles(tmp_path, head):
         frame = tk.read_table(tmp_path / "a.csv", header_row=header_row)
         assert (frame["Q1"].tolist(), title_of(frame, "Q1")) == ([40, 50], "Age")
     assert tk.read_table(tmp_path / "a.csv", header_row=2)["Age"].tolist() == [40, 50]
+
+
+def test_a_qualtrics_export_below_a_title(files, read):
+    text = (files / "qualtrics.csv").read_text()
+    assert read("Wave 2\n\n" + text) == read(text)

@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 
 from trialkit._labels import label_key
-from trialkit.tables.cells import DATE, means_missing, shown
+from trialkit.tables.cells import means_missing, shown
 from trialkit.tables.numerals import parse_numeral
 
 #: Gives the first so many cells of the column at a position.
@@ -27,23 +27,27 @@ def is_footer(
     """Whether a row is unlike the `above` rows before it. `named` is true of a named column."""
     filled = {at: text for at, text in enumerate(map(shown, cells)) if text}
     at, text = next(iter(filled.items()))
-    is_sparse = len(filled) < sum(named)
-    if not (is_sparse or _is_summary(text)) or cells[at].startswith(DATE):
+    width = sum(named)
+    is_note = len(filled) == 1 < width and (" " in text or text.startswith(("#", "```")))
+    is_heading = len(filled) < width and text.endswith(":")
+    is_sparse = 2 * len(filled) <= width > 2 and not any(map(_is_value, filled.values()))
+    if not (is_note or is_heading or is_sparse or _is_summary(text)):
         return False
     earlier = first_cells(at, above)
     if label_key(text) in map(label_key, set(earlier)):
         return False  # an arm may be called "total", as in knee replacement
-    if is_sparse and len(filled) == 1 and (" " in text or text.startswith(("#", "```"))):
-        # A patient with nothing but a name is still a patient.
-        if set_apart or 2 * sum(" " in cell for cell in earlier) < above:
-            return True
-    elif _is_summary(text):
-        return _is_total(filled, earlier, first_cells, len(named))
-    if text.endswith(":"):
-        return not any(cell.endswith(":") for cell in earlier[: max(above // 2, 1)])
-    return 2 * len(filled) <= sum(named) > 2 and _is_remark(
-        filled, first_cells, above, named.index(True)
-    )
+    # A patient with nothing but a name is still a patient.
+    if is_note and (set_apart or 2 * sum(" " in cell for cell in earlier) < above):
+        return True
+    if _is_summary(text) and _is_total(filled, earlier, first_cells, len(named)):
+        return True
+    if is_heading:
+        return not earlier[0].endswith(":")
+    return is_sparse and _is_remark(filled, first_cells, above, named.index(True))
+
+
+def _is_value(text: str) -> bool:
+    return parse_numeral(text) is not None or means_missing(text)
 
 
 def _is_summary(text: str) -> bool:
@@ -67,8 +71,7 @@ def _is_total(filled: dict[int, str], earlier: list[str], first_cells: Cells, wi
 def _is_remark(filled: dict[int, str], first_cells: Cells, above: int, first: int) -> bool:
     """A few words that no patient has, in a row that lacks the ID with which the others begin."""
     for at, text in filled.items():
-        known = map(label_key, set(first_cells(at, above)))
-        if parse_numeral(text) or means_missing(text) or label_key(text) in known:
+        if label_key(text) in map(label_key, set(first_cells(at, above))):
             return False
     # The later rows may be notes themselves.
     ids = first_cells(first, min((above + 1) // 2, _ROWS_COMPARED))

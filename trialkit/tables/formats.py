@@ -62,8 +62,6 @@ OTHER_FORMATS = (
         ("sheet", "encoding", "text"),
     ),
 )
-# Many systems export delimited text under these names.
-_OFTEN_TEXT = (".xls", ".json", ".ndjson")
 
 _EXPORT = "Export the table as CSV."
 _SAVE = "Save it as .xlsx or CSV."
@@ -179,4 +177,6 @@ def _format_of(source: Source, start: bytes) -> Format:
     if source.suffix in _FOREIGN_SUFFIXES and b"\0" in start:
         raise _unreadable(source, _FOREIGN_SUFFIXES[source.suffix], _EXPORT)
     by_name = (kind for kind in OTHER_FORMATS if source.suffix in kind.suffixes)
-    return TEXT if source.suffix in _OFTEN_TEXT else next(by_name, TEXT)
+    # Many systems export delimited text under the name of another format.
+    is_text = source.suffix == ".xls" or (source.suffix.endswith("json") and b"{" not in start)
+    return TEXT if is_text else next(by_name, TEXT)

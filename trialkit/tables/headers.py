@@ -124,13 +124,14 @@ _QUALTRICS = {("responseid", "response id"), ("startdate", "start date"), ("v1",
 
 
 def survey_rows(first: Sequence[Row], header_row: int | None) -> list[Row]:
-    """Of a file's first three rows, those of questions and import IDs that Qualtrics adds."""
-    extra = list(first[1:3] if len(first) == 3 and is_import_row(first[2]) else ())
-    if len(first) > 1 and not extra:
-        names, below = ([label_key(shown(cell)) for cell in cells] for _, cells in first[:2])
-        if is_import_row(first[1]) or _QUALTRICS.intersection(zip(names, below, strict=False)):
-            extra = [first[1]]
-    return [row for row in extra if row[0] > (header_row or 0)]
+    """Of a file's first rows, those of questions and import IDs that Qualtrics adds."""
+    keys = [[label_key(shown(cell)) for cell in cells[:_COLUMNS_SEARCHED]] for _, cells in first]
+    for at in range(1, len(first)):
+        before_ids = at + 1 < len(first) and is_import_row(first[at + 1])
+        described = _QUALTRICS.intersection(zip(keys[at - 1], keys[at], strict=False))
+        if before_ids or described or is_import_row(first[at]):
+            return [row for row in first[at : at + 1 + before_ids] if row[0] > (header_row or 0)]
+    return []
 
 
 def is_import_row(row: Row) -> bool:

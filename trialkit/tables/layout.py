@@ -76,7 +76,7 @@ def find_table(
 ) -> Grid:
     """The header and the data among a file's rows. `delimiter` is None for a workbook."""
     filled: Iterator[Row] = (row for row in rows if not is_blank(row[1]))
-    first = list(itertools.islice(filled, 3))
+    first = list(itertools.islice(filled, headers.ROWS_SEARCHED))
     extra = headers.survey_rows(first, header_row)
     filled = itertools.chain([row for row in first if row not in extra], filled)
     (header_number, header), below = _split_at_header(filled, header_row, source)

@@ -25,7 +25,10 @@ def read_parquet(source: Source, _: Options) -> list[Column]:
         limits.check_bytes(source, size, limits.MOST_UNPACKED_BYTES, verb="unpacks to")
         strings = (arrow.string(), arrow.large_string())
         words = [field.name for field in contents.schema_arrow if field.type in strings]
-        table = parquet.ParquetFile(file, read_dictionary=words).read()
+        # In nanoseconds, Spark's timestamps for the year 9999 would wrap round to 1816.
+        table = parquet.ParquetFile(
+            file, read_dictionary=words, coerce_int96_timestamp_unit="us"
+        ).read()
     limits.check_bytes(source, _text_bytes(table), limits.MOST_UNPACKED_BYTES, verb="unpacks to")
     if len(set(table.column_names)) < table.num_columns:
         table = table.rename_columns(distinct_names(table.column_names, range(table.num_columns)))
