@@ -5,33 +5,20 @@ has its own copy of the data. Its Gram columns are the whole sample's, less the 
 held-out rows contribute.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from trialkit.analysis.adjusters import validation
+from trialkit.analysis.adjusters.compiling import Compiler
 from trialkit.analysis.adjusters.validation import VANISHED, Path, Problem
 from trialkit.analysis.trial import Flags, Floats, Integers
 
 _FREE, _ACTIVE, _COLLINEAR, _CONSTANT = 0, 1, 2, 3
-_Function = TypeVar("_Function", bound=Callable[..., Any])
 
-
-def _compiled(function: _Function, **more: Any) -> _Function:
-    options = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy", **more}
-    try:
-        return cast(_Function, njit(cache=True, **options)(function))
-    except RuntimeError:  # There is nowhere to write the cache.
-        return cast(_Function, njit(**options)(function))
-
-
-def _inner(function: _Function) -> _Function:
-    """A function that makes no arrays can skip reference counting, a quarter of its time."""
-    return _compiled(function, _nrt=False)
-
-
+# Name here every module from which compiled code takes a constant or a function.
+_compiler = Compiler(validation)
+_compiled, _inner = _compiler.outer, _compiler.inner
 _has_turned = _compiled(validation.has_turned)
 
 
