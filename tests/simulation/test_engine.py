@@ -158,6 +158,17 @@ def test_a_checkpoint_notices_a_small_change_in_a_risk(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+@pytest.mark.parametrize("library", ["numpy", "scipy"])
+def test_a_checkpoint_is_not_resumed_across_random_streams(tmp_path, monkeypatch, library):
+    def files():
+        tk.simulate(NORMAL, 40, BLOCKS, PLAIN, replications=2, seed=1, checkpoint=tmp_path)
+        return len(list(tmp_path.iterdir()))
+
+    assert [files(), files()] == [1, 1]
+    monkeypatch.setattr(f"{library}.__version__", "99.0.0")
+    assert files() == 2
+
+
 def test_one_fit_serves_all_three_variances():
     fits = []
 

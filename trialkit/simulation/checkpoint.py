@@ -7,6 +7,7 @@ from pathlib import Path
 
 import attrs
 import numpy as np
+import scipy
 
 from trialkit._version import __version__
 from trialkit.errors import FileError
@@ -26,7 +27,11 @@ class Checkpoint:
 
     @classmethod
     def of(cls, folder: Path, scenario: Scenario) -> "Checkpoint":
-        """A function cannot be compared with an earlier one, so its first results stand for it."""
+        """A function cannot be compared with an earlier one, so its first results stand for it.
+
+        They cannot stand for the random streams: a new NumPy or SciPy may change only the rare
+        draws of some distribution. So the versions count too.
+        """
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError as error:
@@ -35,7 +40,7 @@ class Checkpoint:
             ) from error
         population, first = scenario.population, scenario.run(range(1))
         parts = (
-            __version__,
+            (__version__, np.__version__, scipy.__version__),
             (scenario.seed, scenario.size, scenario.redraw, scenario.design, scenario.places),
             (population.means, population.arms),
             [(plan.analysis, plan.variances) for plan in scenario.plans],

@@ -131,8 +131,9 @@ def simulate(
     replications
         Trials per combination. Asking for more leaves the earlier ones unchanged.
     seed
-        Results depend on this alone, and not on `workers` or, unless trials are redrawn, on what
-        else is in the study.
+        With the same versions of trialkit, NumPy and SciPy on the same kind of machine, it gives
+        the same results, whatever `workers` is or, unless trials are redrawn, what else is in the
+        study. Another version may draw other patients, and then agrees within Monte Carlo error.
     variances
         Variances to report from each fit, in place of each `Analysis`'s own.
     empty_cells
@@ -141,7 +142,8 @@ def simulate(
     workers
         Processes to use; -1 for all cores. By default one, or what `joblib.parallel_config` sets.
     checkpoint
-        A folder for finished batches. The same call then resumes where it was interrupted.
+        A folder for finished batches. The same call then resumes where it was interrupted,
+        or starts afresh if one of those versions has changed.
     progress
         Whether to show a progress bar. By default, only on a terminal.
 
