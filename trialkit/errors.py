@@ -1,7 +1,10 @@
 """Named errors and warnings."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -46,3 +49,31 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<attrs")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, TrialkitWarning, stacklevel=level)
+
+
+_MUTED: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
+
+
+class _MutedHere(type):
+    def __subclasscheck__(cls, category: type) -> bool:
+        return issubclass(category, _MUTED.get())
+
+
+class _MutedWarning(Warning, metaclass=_MutedHere):
+    """To a filter, this stands for what the current thread has muted: as a rule, nothing."""
+
+
+@contextlib.contextmanager
+def muted(category: type[Warning]) -> Iterator[None]:
+    """Ignore one kind of warning, in this thread alone.
+
+    `warnings.catch_warnings` swaps the whole process's settings, and two threads that overlap in
+    it leave them swapped for good. This adds one filter, which matches nothing outside the block.
+    """
+    if not warnings.filters or warnings.filters[0][2] is not _MutedWarning:
+        warnings.simplefilter("ignore", _MutedWarning)
+    token = _MUTED.set((*_MUTED.get(), category))
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)

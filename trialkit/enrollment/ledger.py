@@ -4,7 +4,6 @@ import contextlib
 import functools
 import os
 import secrets
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -31,7 +30,7 @@ from trialkit.enrollment.trial import (
     check_max_patients,
     current_trial,
 )
-from trialkit.errors import LedgerError, SpecificationError, TrialkitWarning
+from trialkit.errors import LedgerError, SpecificationError, TrialkitWarning, muted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -145,9 +144,8 @@ class Ledger:
         """The design. It is loaded on use, so that unblinding needs no other package."""
         with self._database.transaction(write=False) as connection:
             description = Chain(connection, self.path).first().details["design"]
-        with warnings.catch_warnings():
-            # Advice about the design was for whoever chose it, and is not for those who enroll.
-            warnings.simplefilter("ignore", TrialkitWarning)
+        # Advice about the design was for whoever chose it, and is not for those who enroll.
+        with muted(TrialkitWarning):
             try:
                 return design_from_dict(description)
             except SpecificationError as error:

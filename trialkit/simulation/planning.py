@@ -1,7 +1,6 @@
 """The sample size for a target power, found by simulation."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from trialkit.analysis.kinds import AnyAnalysis, check_is_analysis, without_adju
 from trialkit.analysis.specification import is_ratio
 from trialkit.designs.engine import check_is_design
 from trialkit.designs.protocol import Design, virtual_arms
-from trialkit.errors import SpecificationError, TrialkitWarning, warn
+from trialkit.errors import SpecificationError, TrialkitWarning, muted, warn
 from trialkit.simulation.engine import simulate
 
 _LARGEST = 200_000
@@ -124,8 +123,7 @@ def sample_size(
 
     def search(version: AnyAnalysis) -> dict[str, Any]:
         def run(size: int, count: int) -> pd.DataFrame:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", TrialkitWarning)  # Failures are in the table.
+            with muted(TrialkitWarning):  # Failures are in the table.
                 study = simulate(
                     [population],
                     size,
