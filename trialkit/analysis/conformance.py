@@ -1,5 +1,6 @@
 """The laws that every adjuster must obey, as a check that its author can run."""
 
+import contextlib
 import json
 from collections.abc import Callable, Sequence
 
@@ -9,6 +10,7 @@ import pandas as pd
 
 from trialkit._fields import as_tuple, check_choice, check_whole
 from trialkit.analysis.adjusters.protocol import ADJUSTERS, Adjuster
+from trialkit.analysis.adjusters.saved_models import UnsavedPartError
 from trialkit.analysis.encoding import prepare
 from trialkit.analysis.kinds import effects_by_variance
 from trialkit.analysis.means import Analysis
@@ -105,8 +107,9 @@ def check_adjuster(
     name, data = type(adjuster).__name__, example_trial(outcome, seed)
     if ADJUSTERS.name_of(adjuster):
         saved = json.dumps(ADJUSTERS.to_dict(adjuster), default=repr)
-        if ADJUSTERS.from_dict(json.loads(saved)) != adjuster:
-            raise ConformanceError(f"{name} changes when it is saved as JSON and loaded.")
+        with contextlib.suppress(UnsavedPartError):  # A plain refusal changes nothing.
+            if ADJUSTERS.from_dict(json.loads(saved)) != adjuster:
+                raise ConformanceError(f"{name} changes when it is saved as JSON and loaded.")
     if _changes_its_input(adjuster, analysis, data):
         raise ConformanceError(f"{name} changes the arrays that it is given. Work on copies.")
     expected = _figures(analysis, data)

@@ -10,10 +10,11 @@ from trialkit import _fields
 from trialkit._labels import quoted
 from trialkit.analysis.adjusters.by_arm import Fit, Sample, fit_by_arm, scope
 from trialkit.analysis.adjusters.folds import deal, shuffled_order, validation_folds
-from trialkit.analysis.adjusters.models import as_model, fit_copy, model_failure, model_to_plain
+from trialkit.analysis.adjusters.models import as_model, fit_copy, model_failure
 from trialkit.analysis.adjusters.ols import least_squares
 from trialkit.analysis.adjusters.penalized import SMALLEST_CELL
 from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
+from trialkit.analysis.adjusters.saved_models import model_to_plain
 from trialkit.analysis.adjusters.validation import VANISHED
 from trialkit.analysis.screening import screen
 from trialkit.analysis.trial import Floats, Integers, Notes, TrialData, centre_in_groups

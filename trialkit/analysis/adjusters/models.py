@@ -1,89 +1,96 @@
-"""scikit-learn models as plain data, and as fresh, seeded copies."""
+"""Fresh, seeded copies of scikit-learn models."""
 
-import importlib
+import functools
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
-from trialkit._fields import check_choice, check_keys, refuse
-from trialkit._labels import plain, quoted
+import numpy as np
+
+from trialkit._fields import refuse
+from trialkit._labels import quoted
+from trialkit.analysis.adjusters.saved_models import is_splitter, model_from_plain
 from trialkit.errors import DataError, SpecificationError, TrialkitError
 
-# A spec names a class, never a module, so reading one cannot run code from elsewhere.
-_MODULES = (
-    "linear_model ensemble tree neighbors svm kernel_ridge neural_network gaussian_process dummy "
-    "pipeline preprocessing decomposition cross_decomposition feature_selection model_selection"
+#: scikit-learn's parameters that can single out a column.
+_BY_POSITION = (
+    "categorical_features categories dict_init func interaction_cst knots length_scale "
+    "metric_params monotonic_cst n_bins noise_variance_init precompute transformers w_init"
 )
-
-
-def _classes() -> dict[str, Any]:
-    from sklearn.base import BaseEstimator
-
-    modules = [vars(importlib.import_module(f"sklearn.{name}")) for name in _MODULES.split()]
-    return {
-        name: value
-        for module in modules
-        for name, value in module.items()
-        if inspect.isclass(value) and issubclass(value, BaseEstimator)
-    }
-
-
-def model_to_plain(value: Any) -> Any:
-    """A model as {"name": its class, parameter: value}, with defaults left out."""
-    if hasattr(value, "get_params"):
-        defaults = inspect.signature(type(value).__init__).parameters
-        changed = {
-            key: item
-            for key, item in value.get_params(deep=False).items()
-            if key not in defaults or repr(item) != repr(defaults[key].default)
-        }
-        return {"name": type(value).__name__, **model_to_plain(changed)}
-    if isinstance(value, Mapping):
-        return {key: model_to_plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0:
-        return [model_to_plain(item) for item in value]
-    value = plain(value)
-    return value if isinstance(value, str | int | float | None) else repr(value)
-
-
-def _from_plain(value: Any) -> Any:
-    if isinstance(value, list):
-        items = [_from_plain(item) for item in value]
-        is_step = len(items) == 2 and isinstance(items[0], str) and hasattr(items[1], "fit")
-        return tuple(items) if is_step else items
-    if not isinstance(value, Mapping) or "name" not in value:
-        return value
-    options, classes = dict(value), _classes()
-    name = options.pop("name")
-    check_choice("scikit-learn model", name, classes)
-    check_keys(options, inspect.signature(classes[name]).parameters, where=f"the model {name}")
-    try:
-        return classes[name](**{key: _from_plain(item) for key, item in options.items()})
-    except TypeError as error:
-        raise SpecificationError(f"The model {name} cannot be made: {error}.") from error
 
 
 def as_model(value: Any) -> Any:
     """A private, unfitted copy of a model, which may be given by its name or as a dictionary."""
     from sklearn.base import clone
 
-    model = _from_plain({"name": value} if isinstance(value, str) else value)
+    model = model_from_plain({"name": value} if isinstance(value, str) else value)
     if isinstance(model, type) or not all(hasattr(model, it) for it in ("fit", "get_params")):
         raise refuse("model", "a scikit-learn model, such as RandomForestRegressor()", value)
-    return clone(model)
+    try:
+        return clone(model)
+    except TypeError as error:
+        raise SpecificationError(
+            f"The model {quoted(type(model).__name__)} cannot be copied: {error}. For cv, give "
+            "the splitter itself, and not its splits."
+        ) from error
+
+
+def _is_model(value: Any) -> bool:
+    return hasattr(value, "get_params") and not isinstance(value, type)
+
+
+def _parts(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """Everything in a model, at any depth and in any search's grid, with its parameter's name."""
+    yield name, value
+    if _is_model(value):
+        value = value.get_params(deep=False)
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _parts(item, str(key).rpartition("__")[2])
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _parts(item, name)
+
+
+def treats_columns_alike(model: Any) -> bool:
+    """Whether a model is known to refer to no column by its position."""
+    for name, part in _parts(model):
+        if _is_model(part) or callable(part):
+            if not (getattr(part, "__module__", None) or "").startswith(("sklearn.", "numpy")):
+                return False
+        elif name in _BY_POSITION.split() and not (part is None or np.isscalar(part)):
+            return False
+    return True
+
+
+def _is_unseeded_function(value: Any) -> bool:
+    if not (inspect.isfunction(value) or isinstance(value, functools.partial)):
+        return False
+    try:
+        return inspect.signature(value).parameters["random_state"].default is None
+    except (KeyError, ValueError):
+        return False
+
+
+def _seed(model: Any, seed: int) -> None:
+    for _, part in list(_parts(model)):
+        if is_splitter(part) and getattr(part, "random_state", seed) is None:
+            part.random_state = seed
+        for key, value in part.get_params(deep=False).items() if _is_model(part) else ():
+            if key.endswith("random_state") and value is None:
+                part.set_params(**{key: seed})
+            elif _is_unseeded_function(value):
+                part.set_params(**{key: functools.partial(value, random_state=seed)})
 
 
 def fit_copy(model: Any, seed: int, x: Any, y: Any, where: str) -> Any:
     """Fit a copy of `model`, seeded wherever the user left a random state open."""
     from sklearn.base import clone
 
-    unseeded = [
-        key
-        for key, value in model.get_params().items()
-        if key.endswith("random_state") and value is None
-    ]
     try:
-        return clone(model).set_params(**dict.fromkeys(unseeded, seed % 2**32)).fit(x, y)
+        copy = clone(model)
+        _seed(copy, seed % 2**32)
+        return copy.fit(x, y)
     except (ValueError, TypeError) as error:
         raise model_failure(model, error, where) from error
 
