@@ -113,8 +113,10 @@ def _are_dressed_numbers(labels: Sequence[Any]) -> bool:
     return 2 * len(numeric) > len(labels) and 3 * len(set(numeric)) <= len(numeric)
 
 
-def _indicators(column: "pd.Series[Any]", declared: bool, notes: Notes) -> tuple[Floats, list[str]]:
-    """An indicator for each level but the commonest, and for a gap."""
+def _indicators(
+    column: "pd.Series[Any]", declared: bool, notes: Notes, tied_with: dict[str, str]
+) -> tuple[Floats, list[str]]:
+    """An indicator for each level but the commonest, and for a gap. Adds to `tied_with`."""
     levels = frames.encode_levels(column)
     count = len(levels.labels)
     if not declared:
@@ -142,6 +144,9 @@ def _indicators(column: "pd.Series[Any]", declared: bool, notes: Notes) -> tuple
     # A single level keeps its column, so that it is named when set aside as constant.
     shown = sorted(ranked[1:] or ranked, key=lambda at: label_key(levels.labels[at]))
     names = [f"{column.name}={label_text(levels.labels[at])}" for at in shown]
+    for at, name in zip(shown, names, strict=True):
+        if at != ranked[0] and uses[at + 1] == uses[ranked[0] + 1]:
+            tied_with[name] = f"{column.name}={label_text(levels.labels[ranked[0]])}"
     if uses[0]:
         shown, names = [*shown, -1], [*names, gap_name(column.name)]
     return (levels.codes[:, None] == np.array(shown)).astype(float), names
@@ -160,7 +165,7 @@ def _filled(name: object, values: Floats, notes: Notes) -> tuple[Floats, list[st
 
 
 def _encode_column(
-    column: "pd.Series[Any]", declared: bool, notes: Notes
+    column: "pd.Series[Any]", declared: bool, notes: Notes, tied_with: dict[str, str]
 ) -> tuple[Floats, list[str]]:
     values = None
     if not declared:
@@ -171,7 +176,7 @@ def _encode_column(
             else _text_as_numbers(column, notes)
         )
     if values is None:
-        return _indicators(column, declared, notes)
+        return _indicators(column, declared, notes, tied_with)
     _check_numeric_name(column, values)
     return _filled(column.name, values, notes)
 
@@ -199,11 +204,12 @@ def encode_covariates(frame: pd.DataFrame, categorical: Sequence[Any], notes: No
         return Features(block, tuple(map(str, columns)), tuple(map(str, columns)))
 
     blocks, names, sources, gaps = [], [], [], []
+    tied_with: dict[str, str] = {}
     for at, name in enumerate(columns):
         values, labels = (
             (block[:, place[at], None], [str(name)])
             if plain[at]
-            else _encode_column(frame.iloc[:, at], label_key(name) in declared, notes)
+            else _encode_column(frame.iloc[:, at], label_key(name) in declared, notes, tied_with)
         )
         blocks.append(values)
         names += labels
@@ -216,4 +222,4 @@ def encode_covariates(frame: pd.DataFrame, categorical: Sequence[Any], notes: No
             "commonest level), and each gained an indicator of its gaps. Patients affected: "
             f"{listing(gaps, most=50, quote=False)}."
         )
-    return Features(np.hstack(blocks), tuple(names), tuple(sources))
+    return Features(np.hstack(blocks), tuple(names), tuple(sources), tied_with)

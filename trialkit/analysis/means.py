@@ -250,7 +250,8 @@ def estimate(analysis: Analysis, encoded: Encoded, notes: Notes) -> Estimate:
     encoded = complete_strata(encoded, analysis.sparse_strata, notes)
     trial = as_rates(TrialData.arrange(encoded))
     if not getattr(adjuster, "keeps_every_covariate", False):
-        trial = screen(trial, notes, exempt_columns(adjuster, trial.features.sources))
+        exempt = exempt_columns(adjuster, trial.features.sources)
+        trial = screen(trial, notes, exempt, by_values=getattr(adjuster, "coding_matters", False))
     adjustment = checked_fit(adjuster, trial)
     notes.remarks += adjustment.remarks
     notes.warnings += adjustment.warnings

@@ -167,7 +167,8 @@ class AnalysisResult(Result):
     vectors
         β_k(a), by stratum and arm, in the covariates' own units.
     lambdas
-        For a penalized adjuster, each fit's λ and the solver that was used.
+        For a penalized adjuster, each fit's λ and the solver that was used. With `repeats`, the
+        λ is the median deal's, and so is the validation curve.
     validation_curves
         Each such fit's validation error at every λ that was tried.
     """

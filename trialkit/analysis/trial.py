@@ -1,5 +1,6 @@
 """A trial as numbers: the form in which adjusters and the estimator see it."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -41,17 +42,30 @@ class Features:
     values: Floats  #: (patients, features)
     names: tuple[str, ...]
     sources: tuple[str, ...]  #: the column that each feature came from
+    #: For an indicator whose level is as common as the reference level, the latter's name.
+    tied_with: Mapping[str, str] = attrs.field(factory=dict)
+
+    def groups(self) -> Integers:
+        """Each feature's source column, as a number."""
+        codes: dict[str, int] = {}
+        return np.array([codes.setdefault(it, len(codes)) for it in self.sources], dtype=np.intp)
+
+    def tied(self) -> Flags:
+        return np.array([name in self.tied_with for name in self.names], dtype=bool)
 
     def gap_indicators(self) -> Flags:
         pairs = zip(self.names, self.sources, strict=True)
         return np.array([name == gap_name(source) for name, source in pairs], dtype=bool)
 
     def select(self, keep: Flags) -> "Features":
-        places = np.flatnonzero(keep).tolist()
+        return self.take(np.flatnonzero(keep))
+
+    def take(self, places: Integers) -> "Features":
         return Features(
-            self.values.compress(keep, axis=1),
-            tuple(self.names[at] for at in places),
-            tuple(self.sources[at] for at in places),
+            self.values.take(places, axis=1),
+            tuple(self.names[at] for at in places.tolist()),
+            tuple(self.sources[at] for at in places.tolist()),
+            self.tied_with,
         )
 
 
@@ -146,7 +160,7 @@ class TrialData:
         cell = encoded.stratum * sizes.shape[1] + encoded.arm
         order = cell.astype(np.min_scalar_type(sizes.size)).argsort(kind="stable")
         given = encoded.features
-        features = Features(given.values.take(order, axis=0), given.names, given.sources)
+        features = attrs.evolve(given, values=given.values.take(order, axis=0))
         outcome = encoded.outcome[order]
         x, x_means = centre_in_groups(features.values, sizes.ravel())
         y, y_means = centre_in_groups(outcome, sizes.ravel())
@@ -185,9 +199,12 @@ class TrialData:
     def with_covariates(self, values: Floats) -> "TrialData":
         """The trial with one covariate per arm, such as a model's predictions."""
         names = tuple(f"prediction under {label_text(arm)}" for arm in self.arm_labels)
-        x, means = centre_in_groups(values, self.sizes.ravel())
+        return self.with_features(Features(values, names, names))
+
+    def with_features(self, features: Features) -> "TrialData":
+        x, means = centre_in_groups(features.values, self.sizes.ravel())
         means = means.reshape(*self.sizes.shape, -1)
-        return attrs.evolve(self, x=x, x_means=means, features=Features(values, names, names))
+        return attrs.evolve(self, x=x, x_means=means, features=features)
 
     def select(self, keep: Flags) -> "TrialData":
         """The trial with only some of its covariates."""

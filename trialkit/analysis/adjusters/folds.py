@@ -13,16 +13,20 @@ def _rounded(values: Floats) -> Floats:
 
 
 @functools.lru_cache(maxsize=256)
-def _shuffle(seed: int, size: int) -> Integers:
-    return np.argsort(np.random.PCG64(seed).random_raw(size))
+def _shuffle(seed: int, size: int, repeat: int) -> Integers:
+    """From PCG64's raw stream, which NumPy keeps the same in every version."""
+    return np.argsort(np.random.PCG64(seed).advance(repeat * size).random_raw(size))
 
 
-def shuffled_order(x: Floats, y: Floats, sizes: Integers, seed: int) -> Integers:
-    """A random order of the rows that keeps each cell together.
+def shuffled_orders(
+    x: Floats, y: Floats, sizes: Integers, seed: int, repeats: int
+) -> list[Integers]:
+    """Random orders of the rows, each of which keeps every cell together.
 
-    Rows and cells are first sorted by their own numbers, in a way that ignores units, origins,
-    signs and the order of columns. So sorting a file or renaming a stratum changes nothing.
-    `x` and `y` are centred, and the cells are consecutive.
+    Rows and cells are first sorted by their own numbers, in a way that ignores units and origins.
+    So sorting a file or renaming a stratum changes nothing. `x` and `y` are centred, and the cells
+    are consecutive. The last tie goes by the order and signs of the columns, which should therefore
+    be those of `order_by_values`.
     """
     cell = np.repeat(np.arange(len(sizes)), sizes)
     y = y * lean(y)
@@ -36,8 +40,9 @@ def shuffled_order(x: Floats, y: Floats, sizes: Integers, seed: int) -> Integers
         keys.append(_rounded(x @ (np.sqrt(weights) * np.cos(np.arange(x.shape[1])))))
     rank = np.empty(len(y), dtype=np.intp)
     ordered = np.lexsort(keys[::-1])
+    shuffles = [_shuffle(seed, len(y), repeat) for repeat in range(repeats)]
     if len(sizes) == 1:
-        return ordered[_shuffle(seed, len(y))]
+        return [ordered[shuffle] for shuffle in shuffles]
 
     # Equal rows share a rank, so that cells are ordered by their contents alone.
     changes = np.any([np.diff(key[ordered]) != 0 for key in keys], axis=0)
@@ -45,8 +50,13 @@ def shuffled_order(x: Floats, y: Floats, sizes: Integers, seed: int) -> Integers
     starts = np.cumsum(sizes) - sizes
     contents = [np.add.reduceat(rank, starts), np.minimum.reduceat(rank, starts), sizes]
     place = np.argsort(np.lexsort(contents))[cell]
-    canonical = np.lexsort([rank, place])[_shuffle(seed, len(y))]
-    return canonical[np.argsort(place[canonical], kind="stable")]
+    canonical = np.lexsort([rank, place])
+    mixed = (canonical[shuffle] for shuffle in shuffles)
+    return [rows[np.argsort(place[rows], kind="stable")] for rows in mixed]
+
+
+def shuffled_order(x: Floats, y: Floats, sizes: Integers, seed: int) -> Integers:
+    return shuffled_orders(x, y, sizes, seed, 1)[0]
 
 
 def deal(order: Integers, folds: int) -> Integers:

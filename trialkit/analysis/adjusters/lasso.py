@@ -11,8 +11,12 @@ from trialkit import _fields
 from trialkit._extras import require
 from trialkit.analysis.adjusters.penalized import Penalized
 from trialkit.analysis.adjusters.protocol import register_adjuster
-from trialkit.analysis.adjusters.validation import Path, Problem, Training, follow_path
+from trialkit.analysis.adjusters.validation import Path, Problem, Solved, Training, follow_path
+from trialkit.analysis.screening import first_of_twins
 from trialkit.analysis.trial import Floats
+from trialkit.errors import muted
+
+_TOLERANCE, _MOST_SWEEPS = 1e-10, 20_000
 
 
 @functools.cache
@@ -24,25 +28,29 @@ def _numba_works() -> bool:
     return True
 
 
-def descend(x: Floats, y: Floats, lambdas: Floats, start: Floats, l1_ratio: float = 1) -> Floats:
+def descend(x: Floats, y: Floats, lambdas: Floats, start: Floats, l1_ratio: float = 1) -> Solved:
     """scikit-learn's coordinate descent at each λ, as (λ, covariates)."""
     from sklearn import config_context
+    from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import enet_path
 
     settings: dict[str, Any] = {
-        "tol": 1e-10,
-        "max_iter": 20_000,
+        "tol": _TOLERANCE,
+        "max_iter": _MOST_SWEEPS,
         "precompute": False,
         "check_input": False,
+        "return_n_iter": True,
     }
-    with config_context(skip_parameter_validation=True):
+    with config_context(skip_parameter_validation=True), muted(ConvergenceWarning):
         x, y = np.asfortranarray(x), np.ascontiguousarray(y)
         if len(y) > x.shape[1]:
             settings |= {"precompute": np.ascontiguousarray(x.T @ x), "Xy": y @ x}
-        _, solutions, _ = enet_path(
+        _, found, gaps, sweeps = enet_path(
             x, y, l1_ratio=l1_ratio, alphas=lambdas, coef_init=start.copy(), **settings
         )
-    return np.ascontiguousarray(solutions.T)
+    stalled = (np.array(sweeps) >= _MOST_SWEEPS) & (gaps > _TOLERANCE * (y @ y) / len(y))
+    solutions = np.ascontiguousarray(found.T)
+    return Solved(solutions, solutions[-1], not stalled.any())
 
 
 @register_adjuster("lasso")
@@ -66,6 +74,9 @@ class Lasso(Penalized):
         A fixed λ, in the outcome's units, in place of `rule`.
     folds
         How many folds to validate on.
+    repeats
+        How many times to deal the folds. Each deal chooses its own λ, and their vectors are
+        averaged. In a small trial, 20 leaves the seed about a quarter of its effect on the result.
     unpenalized
         Covariates that are always adjusted for in full, such as the outcome's baseline value.
     solver
@@ -81,9 +92,13 @@ class Lasso(Penalized):
     def _title(self) -> str:
         return "Lasso"
 
-    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
-        solutions = descend(training.x, training.y, lambdas, start)
-        return solutions, solutions[-1]
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> Solved:
+        # Descent would split a coefficient between copies. The exact path gives it to the first.
+        first = first_of_twins(training.x / np.sqrt(len(training.y)))
+        solutions = np.zeros((len(lambdas), len(first)))
+        x = training.x if first.all() else training.x[:, first]
+        solutions[:, first], _, converged = descend(x, training.y, lambdas, start[first])
+        return Solved(solutions, solutions[-1], converged)
 
     def _grid(self, problem: Problem) -> Floats:
         if problem.exempt.any():

@@ -1,5 +1,6 @@
 """Adjusters that wrap any scikit-learn model."""
 
+import functools
 import json
 from typing import Any
 
@@ -10,12 +11,18 @@ from trialkit import _fields
 from trialkit._labels import quoted
 from trialkit.analysis.adjusters.by_arm import Fit, Sample, fit_by_arm, scope
 from trialkit.analysis.adjusters.folds import deal, shuffled_order, validation_folds
-from trialkit.analysis.adjusters.models import as_model, fit_copy, model_failure
+from trialkit.analysis.adjusters.models import (
+    as_model,
+    fit_copy,
+    model_failure,
+    treats_columns_alike,
+)
 from trialkit.analysis.adjusters.ols import least_squares
 from trialkit.analysis.adjusters.penalized import SMALLEST_CELL
 from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
 from trialkit.analysis.adjusters.saved_models import model_to_plain
 from trialkit.analysis.adjusters.validation import VANISHED
+from trialkit.analysis.column_order import ColumnOrder, order_by_values
 from trialkit.analysis.screening import screen
 from trialkit.analysis.trial import Floats, Integers, Notes, TrialData, centre_in_groups
 from trialkit.errors import DataError, SpecificationError
@@ -37,6 +44,22 @@ class _Learner:
     @property
     def _model_text(self) -> str:
         return " ".join(repr(self.model).split())
+
+    @property
+    def coding_matters(self) -> bool:
+        """A model that may pick out columns by position must get them as they were given."""
+        return treats_columns_alike(self.model)
+
+    def _orders(self, trial: TrialData) -> tuple[ColumnOrder, ColumnOrder]:
+        """The order of the columns for dealing the folds, and for the model."""
+        columns, width = order_by_values(trial), trial.x.shape[1]
+        if not self.coding_matters:
+            return columns, ColumnOrder(np.arange(width), np.ones(width))
+        # A model may heed a covariate's sign, so reverse one only where two names decided it.
+        groups = trial.features.groups()
+        by_name = trial.features.tied() & (np.bincount(groups)[groups] == 1)
+        signs = np.where(by_name[columns.places], columns.signs, 1)
+        return columns, ColumnOrder(columns.places, signs)
 
 
 @register_adjuster("linear-learner")
@@ -64,7 +87,8 @@ class LinearLearner(_Learner):
         return f"{scope(self.by_stratum)} {self._model_text} (seed {self.seed})"
 
     def fit(self, trial: TrialData) -> Adjustment:
-        return fit_by_arm(trial, self._regress, SMALLEST_CELL if self.by_stratum else None)
+        regress = functools.partial(self._regress, *self._orders(trial))
+        return fit_by_arm(trial, regress, SMALLEST_CELL if self.by_stratum else None)
 
     def _coefficients(self, sample: Sample, order: Integers) -> Floats:
         """The vector from the rows in `order`, in which each cell is consecutive."""
@@ -85,8 +109,9 @@ class LinearLearner(_Learner):
             beta[varies] = np.ravel(fitted.coef_) / scale
         return beta
 
-    def _regress(self, sample: Sample) -> Fit:
-        order = shuffled_order(sample.x, sample.y, sample.sizes, self.seed)
+    def _regress(self, for_folds: ColumnOrder, for_model: ColumnOrder, sample: Sample) -> Fit:
+        order = shuffled_order(for_folds.apply(sample.x), sample.y, sample.sizes, self.seed)
+        sample = attrs.evolve(sample, x=for_model.apply(sample.x))
         beta = self._coefficients(sample, order)
         fold = validation_folds(order, sample.sizes, _FOLDS)
         overfit = np.zeros(len(order))
@@ -99,7 +124,7 @@ class LinearLearner(_Learner):
             residual = sample.y - sample.x @ beta
             shrinkage = np.linalg.norm(residual) / np.linalg.norm(residual + overfit)
             fitted = sample.freedom * max(1 - float(shrinkage), 0)
-        return Fit(beta, fitted, overfit)
+        return Fit(for_model.undo(beta), fitted, overfit)
 
 
 @register_adjuster("cross-fit")
@@ -146,10 +171,11 @@ class CrossFit(_Learner):
     def _predictions(self, trial: TrialData) -> Floats:
         values = trial.features.values - trial.features.values.mean(axis=0)
         outcome = trial.outcome - trial.outcome.mean()
-        order = shuffled_order(values, outcome, trial.sizes.ravel(), self.seed)
+        for_folds, for_model = self._orders(trial)
+        order = shuffled_order(for_folds.apply(values), outcome, trial.sizes.ravel(), self.seed)
         fold = deal(order, self.folds)
         # Rounding lets a tree choose the same splits whatever the order of rows or the units.
-        inputs = np.round(values / values.std(axis=0), 6)
+        inputs = np.round(for_model.apply(values / values.std(axis=0)), 6)
         if len(trial.sizes) > 1:
             strata = np.argsort(np.unique(trial.stratum[order], return_index=True)[1])
             inputs = np.hstack([inputs, trial.stratum[:, None] == strata])

@@ -1,5 +1,6 @@
 """What the penalized adjusters share: standard units, folds, and the choice of λ."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import attrs
@@ -8,9 +9,18 @@ import numpy as np
 from trialkit import _fields
 from trialkit._labels import counted, label_key, listing
 from trialkit.analysis.adjusters.by_arm import Fit, Sample, fit_by_arm, scope
-from trialkit.analysis.adjusters.folds import shuffled_order, validation_folds
+from trialkit.analysis.adjusters.folds import shuffled_orders, validation_folds
 from trialkit.analysis.adjusters.protocol import Adjustment, Tuning
-from trialkit.analysis.adjusters.validation import Path, Problem, Training, choose, follow_path
+from trialkit.analysis.adjusters.repeats import average, with_remark
+from trialkit.analysis.adjusters.validation import (
+    Path,
+    Problem,
+    Solved,
+    Training,
+    choose,
+    follow_path,
+)
+from trialkit.analysis.column_order import ColumnOrder, order_by_values
 from trialkit.analysis.trial import Flags, Floats, Integers, TrialData
 from trialkit.errors import DataError, SpecificationError
 
@@ -27,6 +37,7 @@ class Penalized:
 
     #: How many values of λ are tried. General solvers pay for each, and finer steps gain little.
     grid_size: ClassVar[int] = 25
+    coding_matters: ClassVar[bool] = True
 
     by_stratum: bool = attrs.field(default=False, validator=_fields.boolean)
     seed: int = attrs.field(default=0, validator=_fields.whole(0))
@@ -35,6 +46,7 @@ class Penalized:
         default=None, validator=attrs.validators.optional(_fields.positive)
     )
     folds: int = attrs.field(default=10, validator=_fields.whole(3))
+    repeats: int = attrs.field(default=1, validator=_fields.whole(1))
     unpenalized: tuple[str, ...] = attrs.field(
         default=(), converter=_fields.as_tuple, validator=_fields.column_names
     )
@@ -46,8 +58,7 @@ class Penalized:
     def _title(self) -> str:
         raise NotImplementedError
 
-    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
-        """A solution for each λ, and the warm start for the next ones."""
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> Solved:
         raise NotImplementedError
 
     def _largest(self, training: Training) -> float:
@@ -79,17 +90,18 @@ class Penalized:
         else:
             rule = "lowest error" if self.rule == "min" else "one-standard-error rule"
             tuning = f"lambda by {self.folds}-fold cross-validation, {rule}, seed {self.seed}"
+        if self.repeats > 1:
+            tuning += f"; averaged over {self.repeats} deals of the folds"
         if self.unpenalized:
             tuning += f"; no penalty on {listing(self.unpenalized, quote=False)}"
         return f"{scope(self.by_stratum)} {self._title()} ({tuning})"
 
     def fit(self, trial: TrialData) -> Adjustment:
         sources = trial.features.sources
-        exempt = np.zeros(len(sources), dtype=bool)
-        if self.unpenalized:
-            exempt = np.isin(sources, list(exempt_columns(self, sources)))
-        codes: dict[str, int] = {}
-        groups = np.array([codes.setdefault(name, len(codes)) for name in sources], dtype=np.intp)
+        favoured = exempt_columns(self, sources)
+        exempt = np.isin(sources, list(favoured)) if favoured else np.zeros(len(sources), bool)
+        columns = order_by_values(trial, favoured)
+        kinds = exempt[columns.places], trial.features.groups()[columns.places]
         smallest = SMALLEST_CELL + 2 * int(exempt.sum()) if self.by_stratum else None
         in_stratum = trial.sizes.sum(axis=1)
         squares = np.add.reduceat(trial.x**2, in_stratum.cumsum() - in_stratum)
@@ -101,15 +113,20 @@ class Penalized:
             own = np.einsum("ij,ij->j", sample.x, sample.x) / len(sample.y)
             risky = (everyone > _FARTHEST_REACH**2 * own) & (own > 0) & ~exempt
             if not risky.any():
-                return self._regress(sample, exempt, groups)
-            fit = self._regress(attrs.evolve(sample, x=sample.x * ~risky), exempt, groups)
+                return self._regress(sample, columns, *kinds)
+            fit = self._regress(attrs.evolve(sample, x=sample.x * ~risky), columns, *kinds)
             names = listing(np.array(trial.features.names)[risky].tolist(), most=5)
             remark = f"In {sample.where}, set aside as far more spread in other arms: {names}."
             return attrs.evolve(fit, remark=f"{remark} {fit.remark or ''}".strip())
 
-        return fit_by_arm(trial, regress, smallest)
+        adjustment = fit_by_arm(trial, regress, smallest)
+        chose = self.lam is None and adjustment.tunings
+        return with_remark(trial, adjustment, self.repeats) if chose else adjustment
 
-    def _regress(self, sample: Sample, exempt: Flags, groups: Integers) -> Fit:
+    def _regress(
+        self, sample: Sample, columns: ColumnOrder, exempt: Flags, groups: Integers
+    ) -> Fit:
+        """One fit. `exempt` and `groups` are in the order of `columns`."""
         patients, width = sample.x.shape
         if exempt.any() and exempt.sum() >= sample.freedom:
             raise DataError(
@@ -123,12 +140,33 @@ class Penalized:
             return Fit(np.zeros(width), 0, np.zeros(patients), remark=why if width else None)
         x_scale[x_scale == 0] = 1
 
-        order = shuffled_order(sample.x, sample.y, sample.sizes, self.seed)
-        fold = validation_folds(order, sample.sizes, self.folds)
-        problem = Problem(sample.x / x_scale, sample.y / y_scale, sample.cell, fold, exempt, groups)
-        lambdas = self._grid(problem) if self.lam is None else np.array([self.lam / y_scale])
+        x = columns.apply(sample.x)
+        x /= x_scale[columns.places]
+        y = sample.y / y_scale
+        problems = [
+            Problem(
+                x, y, sample.cell, validation_folds(order, sample.sizes, self.folds), exempt, groups
+            )
+            for order in shuffled_orders(x, sample.y, sample.sizes, self.seed, self.repeats)
+        ]
+        lambdas = self._grid(problems[0]) if self.lam is None else np.array([self.lam / y_scale])
+
+        def in_units(coefficients: Floats) -> Floats:
+            return np.asarray(columns.undo(coefficients) * y_scale / x_scale)
+
+        fit = average([self._validate(it, lambdas, y_scale, in_units) for it in problems])
+        return attrs.evolve(fit, remark=f"In {sample.where}, {fit.remark}") if fit.remark else fit
+
+    def _validate(
+        self,
+        problem: Problem,
+        lambdas: Floats,
+        y_scale: float,
+        in_units: Callable[[Floats], Floats],
+    ) -> Fit:
+        """The fit that one deal of the folds picks."""
         path, solver = self._follow(problem, lambdas)
-        choice = choose(path, fold, self.rule)
+        choice = choose(path, problem.fold, self.rule)
         at = choice.position
 
         # At the very edge of the active set, a coefficient is zero but for rounding.
@@ -140,14 +178,15 @@ class Penalized:
         overfit = (problem.x @ coefficients - held_out) * (y_scale if fitted else 0)
         lambdas = lambdas[: len(choice.errors)] * y_scale
         errors, standard_errors = choice.errors * y_scale**2, choice.standard_errors * y_scale**2
-        tuning = Tuning(float(lambdas[at]), lambdas, errors, standard_errors, solver)
+        rivals = in_units(path.coefficients[choice.rivals])
+        tuning = Tuning(float(lambdas[at]), lambdas, errors, standard_errors, solver, rivals)
         remark = None
         if not path.converged:
             remark = (
-                f"In {sample.where}, the solver stopped short of its tolerance at some penalties. "
+                "the solver stopped short of its tolerance at some penalties. "
                 "The standard error allows for the vector as it was found."
             )
-        return Fit(coefficients * y_scale / x_scale, fitted, overfit, tuning, remark)
+        return Fit(in_units(coefficients), fitted, overfit, tuning, remark)
 
 
 def exempt_columns(adjuster: object, columns: tuple[str, ...]) -> set[str]:

@@ -8,7 +8,7 @@ from trialkit.analysis.adjusters.lasso import descend
 from trialkit.analysis.adjusters.ols import whitener
 from trialkit.analysis.adjusters.penalized import Penalized
 from trialkit.analysis.adjusters.protocol import register_adjuster
-from trialkit.analysis.adjusters.validation import Problem, Training
+from trialkit.analysis.adjusters.validation import Problem, Solved, Training
 from trialkit.analysis.trial import Floats
 
 
@@ -16,7 +16,10 @@ def _ridge(training: Training, lambdas: Floats) -> Floats:
     from sklearn.linear_model import ridge_regression
 
     targets = np.repeat(training.y[:, None], len(lambdas), axis=1)
-    solutions = ridge_regression(training.x, targets, len(training.y) * lambdas, solver="svd")
+    # Its check of the input changes the process's warning filters, which is unsafe on threads.
+    solutions = ridge_regression(
+        training.x, targets, len(training.y) * lambdas, solver="svd", check_input=False
+    )
     return np.asarray(solutions).reshape(len(lambdas), -1)
 
 
@@ -32,8 +35,8 @@ class Ridge(Penalized):
         # No λ makes every coefficient 0, so the grid runs from nearly no adjustment to nearly OLS.
         return np.geomspace(100 * problem.x.shape[1], 1e-4, 2 * self.grid_size)
 
-    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
-        return _ridge(training, lambdas), start
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> Solved:
+        return Solved(_ridge(training, lambdas), start)
 
     def _count(self, problem: Problem, coefficients: Floats, lam: float) -> float:
         training = Training.without(problem, None)
@@ -60,9 +63,8 @@ class ElasticNet(Penalized):
     def _largest(self, training: Training) -> float:
         return super()._largest(training) / self.l1_ratio
 
-    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
-        solutions = descend(training.x, training.y, lambdas, start, self.l1_ratio)
-        return solutions, solutions[-1]
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> Solved:
+        return descend(training.x, training.y, lambdas, start, self.l1_ratio)
 
 
 @register_adjuster("adaptive-lasso")
@@ -86,10 +88,10 @@ class AdaptiveLasso(Penalized):
     def _largest(self, training: Training) -> float:
         return super()._largest(attrs.evolve(training, x=training.x * self._strengths(training)))
 
-    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> Solved:
         strengths = self._strengths(training)
-        solutions = descend(training.x * strengths, training.y, lambdas, start)
-        return solutions * strengths, solutions[-1]
+        solved = descend(training.x * strengths, training.y, lambdas, start)
+        return solved._replace(solutions=solved.solutions * strengths)
 
 
 @register_adjuster("post-lasso")
@@ -103,10 +105,10 @@ class PostLasso(Penalized):
     def _title(self) -> str:
         return "OLS after Lasso"
 
-    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
-        solutions = descend(training.x, training.y, lambdas, start)
-        refitted = np.zeros_like(solutions)
-        for row, chosen in zip(refitted, np.abs(solutions) > 1e-7, strict=True):
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> Solved:
+        solved = descend(training.x, training.y, lambdas, start)
+        refitted = np.zeros_like(solved.solutions)
+        for row, chosen in zip(refitted, np.abs(solved.solutions) > 1e-7, strict=True):
             root = whitener(training.x[:, chosen])
             row[chosen] = root @ (training.y @ training.x[:, chosen] @ root)
-        return refitted, solutions[-1]
+        return solved._replace(solutions=refitted)

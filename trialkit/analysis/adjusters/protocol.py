@@ -21,6 +21,7 @@ class Tuning:
     errors: Floats  #: the mean squared validation error at each
     standard_errors: Floats
     solver: str
+    rivals: Floats | None = None  #: for each fold, the vector at the λ that the others would pick
 
 
 @attrs.frozen(kw_only=True)

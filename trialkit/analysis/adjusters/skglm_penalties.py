@@ -1,6 +1,5 @@
 """Relatives of the Lasso that skglm solves (the extra `[penalties]`)."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +11,9 @@ from trialkit._extras import require
 from trialkit.analysis.adjusters.ols import whitener
 from trialkit.analysis.adjusters.penalized import Penalized
 from trialkit.analysis.adjusters.protocol import register_adjuster
-from trialkit.analysis.adjusters.validation import Path, Problem, Training, follow_path
-from trialkit.analysis.trial import Floats
+from trialkit.analysis.adjusters.validation import Path, Problem, Solved, Training, follow_path
+from trialkit.analysis.trial import Floats, lean
+from trialkit.errors import muted
 
 _TOLERANCE = 1e-9
 
@@ -26,23 +26,37 @@ def _solve_path(
     y: Floats,
     lambdas: Floats,
     start: Floats,
-) -> Floats:
-    from sklearn.exceptions import ConvergenceWarning
-
-    solutions = []
+) -> Solved:
+    solutions, gaps = [], []
     for lam in lambdas:
         start, _, gap = solver.solve(x, y, datafit, penalty(lam), start.copy(), x @ start)
         solutions.append(start)
-        if gap > 1000 * _TOLERANCE:
-            warnings.warn("skglm did not converge", ConvergenceWarning, stacklevel=1)
-    return np.array(solutions)
+        gaps.append(gap)
+    return Solved(np.array(solutions), start, bool(max(gaps) <= 1000 * _TOLERANCE))
+
+
+def _on_grid(values: Floats) -> Floats:
+    """Values of order 1, in steps well below the solver's tolerance."""
+    return np.round(values * 2.0**32) / 2.0**32
 
 
 @attrs.frozen(kw_only=True)
 class _SolvedBySkglm(Penalized):
+    def _solve_steadily(self, training: Training, lambdas: Floats, start: Floats) -> Solved:
+        """skglm lets rounding settle ties, so give it the same bits however rows are sorted."""
+        sign = lean(training.y)
+        x, y = _on_grid(training.x), _on_grid(sign * training.y)
+        rows = np.lexsort([*x.T, y])
+        fractions, powers = np.frexp(lambdas)
+        steady = attrs.evolve(training, x=x[rows], y=y[rows])
+        solved = self._solve(steady, np.ldexp(_on_grid(fractions), powers), start)
+        return solved._replace(solutions=sign * solved.solutions)
+
     def _follow(self, problem: Problem, lambdas: Floats) -> tuple[Path, str]:
         require("skglm", extra="penalties", purpose=type(self).__name__)
-        return follow_path(problem, lambdas, self._solve), "skglm"
+        # skglm warns of how its own code compiles and extrapolates, which no user can mend.
+        with muted(Warning):
+            return follow_path(problem, lambdas, self._solve_steadily), "skglm"
 
 
 @attrs.frozen(kw_only=True)
@@ -50,7 +64,7 @@ class _Concave(_SolvedBySkglm):
     def _penalty(self, lam: float) -> Any:
         raise NotImplementedError
 
-    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> Solved:
         from skglm.datafits import Quadratic
         from skglm.solvers import AndersonCD
 
@@ -60,7 +74,7 @@ class _Concave(_SolvedBySkglm):
         x = np.asfortranarray(training.x[:, order])
         solver = AndersonCD(tol=_TOLERANCE, fit_intercept=False, max_epochs=2000)
         found = _solve_path(solver, Quadratic(), self._penalty, x, training.y, lambdas, start)
-        return found[:, np.argsort(order)], found[-1]
+        return found._replace(solutions=found.solutions[:, np.argsort(order)])
 
 
 def _above(least: int) -> _fields.Validator:
@@ -135,7 +149,7 @@ class GroupLasso(_SolvedBySkglm):
         strengths = [np.sqrt(np.mean((training.y @ block) ** 2)) for block in blocks]
         return float(max(strengths, default=0) / len(training.y))
 
-    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> tuple[Floats, Floats]:
+    def _solve(self, training: Training, lambdas: Floats, start: Floats) -> Solved:
         from skglm.datafits import QuadraticGroup
         from skglm.penalties import WeightedGroupL2
         from skglm.solvers import GroupBCD
@@ -154,5 +168,5 @@ class GroupLasso(_SolvedBySkglm):
             lambdas,
             start[: x.shape[1]],
         )
-        parts = zip(np.split(found, ends[:-1], axis=1), maps, strict=True)
-        return np.hstack([part @ to.T for part, to in parts]), found[-1]
+        parts = zip(np.split(found.solutions, ends[:-1], axis=1), maps, strict=True)
+        return found._replace(solutions=np.hstack([part @ to.T for part, to in parts]))

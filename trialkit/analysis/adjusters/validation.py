@@ -1,7 +1,7 @@
 """Cross-validation along a path of penalties, for any solver."""
 
-import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import attrs
 import numpy as np
@@ -79,8 +79,14 @@ class Training:
         return full / self.scale
 
 
-#: Given a training set, falling λs and a warm start: a solution per λ, and the next warm start.
-Solver = Callable[[Training, Floats, Floats], tuple[Floats, Floats]]
+class Solved(NamedTuple):
+    solutions: Floats  #: one for each λ
+    start: Floats  #: the warm start for the next λs
+    converged: bool = True
+
+
+#: Takes a training set, falling λs and a warm start.
+Solver = Callable[[Training, Floats, Floats], Solved]
 
 
 def has_turned(errors: Floats, lambdas: Floats) -> bool:
@@ -115,21 +121,12 @@ def validation_errors(problem: Problem, fold: int, predictions: Floats) -> Float
 
 def follow_path(problem: Problem, lambdas: Floats, solve: Solver) -> Path:
     """Solve every fold and the whole sample at falling λs, until the error has turned."""
-    from sklearn.exceptions import ConvergenceWarning
-
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always")
-        path = _follow(problem, lambdas, solve)
-    stalled = any(issubclass(warning.category, ConvergenceWarning) for warning in raised)
-    return attrs.evolve(path, converged=not stalled)
-
-
-def _follow(problem: Problem, lambdas: Floats, solve: Solver) -> Path:
     folds = int(problem.fold.max()) + 1
     coefficients = np.zeros((len(lambdas), problem.x.shape[1]))
     held_out = np.zeros((len(lambdas), len(problem.y)))
     errors = np.zeros((len(lambdas), folds))
     starts: dict[int | None, Floats] = {}
+    converged = True
     size = -(-len(lambdas) // _BLOCKS)
     for first in range(0, len(lambdas), size):
         block = slice(first, min(first + size, len(lambdas)))
@@ -139,7 +136,8 @@ def _follow(problem: Problem, lambdas: Floats, solve: Solver) -> Path:
             solutions = np.zeros((len(lambdas[block]), len(training.penalized)))
             if solutions.size and training.y.any():
                 start = starts.get(fold, solutions[0].copy())
-                solutions, starts[fold] = solve(training, lambdas[block], start)
+                solutions, starts[fold], reached = solve(training, lambdas[block], start)
+                converged &= reached
             if fold is None:
                 coefficients[block] = training.expand(solutions)
             else:
@@ -148,8 +146,8 @@ def _follow(problem: Problem, lambdas: Floats, solve: Solver) -> Path:
                 errors[block, fold] = validation_errors(problem, fold, predictions)
         for end in range(block.start + 1, block.stop + 1):
             if has_turned(errors[:end], lambdas):
-                return Path(coefficients[:end], held_out[:end], errors[:end])
-    return Path(coefficients, held_out, errors)
+                return Path(coefficients[:end], held_out[:end], errors[:end], converged)
+    return Path(coefficients, held_out, errors, converged)
 
 
 @attrs.frozen
@@ -160,6 +158,7 @@ class Choice:
     errors: Floats  #: the mean squared validation error at each λ
     standard_errors: Floats
     held_out: Floats  #: each patient's prediction, at the λ that the other folds would pick
+    rivals: Integers  #: for each fold, the position of that λ
 
 
 def choose(path: Path, fold: Integers, rule: str) -> Choice:
@@ -179,4 +178,6 @@ def choose(path: Path, fold: Integers, rule: str) -> Choice:
     allowed = means[best] * _TIED + (standard_errors[best] if rule == "1se" else 0)
     positions = (means <= allowed).argmax(axis=0)
     held_out = path.held_out[positions[fold], np.arange(len(fold))]
-    return Choice(int(positions[-1]), means[:, -1], standard_errors[:, -1], held_out)
+    return Choice(
+        int(positions[-1]), means[:, -1], standard_errors[:, -1], held_out, positions[:-1]
+    )

@@ -67,7 +67,8 @@ def screened_path(problem: Problem, lambdas: Floats) -> Path | None:
         fresh = path.coefficients[proved:]
         entry = _nearness(problem, fresh @ subset.x.T, training, bounds)
         entry *= ~chosen / lambdas[proved:solved, None]
-        broken = (entry > 1 + 1e-9).any(axis=1)
+        # One that is just at its bound ties with an active one, and may have the first claim.
+        broken = (entry > 1 - 1e-9).any(axis=1)
         proved = proved + int(broken.argmax()) if broken.any() else solved
         ended = solved < len(attempted) or solved == len(lambdas)
         if proved == solved and (ended or has_turned(path.errors, lambdas)):
