@@ -11,6 +11,7 @@ from trialkit._fields import check_whole
 from trialkit._labels import counted, label_key, listing
 from trialkit.analysis import contrasts, survival
 from trialkit.analysis.adjusters.fixed import Unadjusted
+from trialkit.analysis.baseline_rows import one_per_patient
 from trialkit.analysis.display import p_equals
 from trialkit.analysis.encoding import Prepared, is_risk_difference, prepare
 from trialkit.analysis.estimator import unadjusted_moments
@@ -21,7 +22,7 @@ from trialkit.analysis.means import (
     mean_effects,
 )
 from trialkit.analysis.patient_ids import patient_codes
-from trialkit.analysis.rows import id_columns, one_per_patient
+from trialkit.analysis.rows import id_columns
 from trialkit.analysis.strata import advise_on_design
 from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes, is_binary
 from trialkit.designs.draws import seeded_draws

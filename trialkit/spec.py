@@ -94,7 +94,7 @@ class Spec:
 
     def source(self, supporting: str | None = None, **changes: Any) -> "Inputs":
         """The table of the primary analysis, with `changes` to `[data]`, or of a supporting one."""
-        from trialkit.tables.inputs import Inputs, as_table
+        from trialkit.tables.inputs import Inputs, as_table, codes_for_any_file
 
         with self.section("data", required=False) as table:
             primary = self._located(table)
@@ -104,7 +104,8 @@ class Spec:
                     own = as_table(self._located(table["data"]), "data")
                     merged = primary | changes
                     joined = {key: merged[key] for key in ("join", "unmatched") if key in merged}
-                    return Inputs.of(joined | own)
+                    codes = {"missing_codes": codes_for_any_file(merged.get("missing_codes"))}
+                    return Inputs.of(codes | joined | own)
         with self.section("data") if primary else contextlib.nullcontext():
             return Inputs.of(primary | changes)
 

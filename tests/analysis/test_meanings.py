@@ -177,6 +177,7 @@ def test_a_margin_is_checked_and_shown_on_the_usual_scale():
         assert "hazard ratio below 3.67" in str(tk.SurvivalAnalysis(null=1.3, **options).fit(data))
     meant = tk.SurvivalAnalysis(null=1.3, contrast="hazard-ratio", **options).fit(data)
     assert (meant.estimate, meant.p_value) == pytest.approx((1.668, 0.821), abs=5e-4)
+    assert quietly(tk.SurvivalAnalysis(null=4 / 3, **options).fit, data).warnings
     for null in (np.log(1.3), np.log(2), 0.693, 1.099):
         assert not tk.SurvivalAnalysis(null=null, **options).fit(data).warnings
 

@@ -34,7 +34,7 @@ def test_repeated_patients_are_refused_before_missing_outcomes(name, patient, me
         fit(data, patient=patient if declared else None)
 
 
-@pytest.mark.parametrize("name", ["ID", "PatientID", "Subject No.", "study_id", "SUBJID", "pid"])
+@pytest.mark.parametrize("name", ["ID", "PatientID", "Subject No.", "study_id", "SUBJID", "idno"])
 def test_ids_go_by_many_names_and_a_row_number_is_not_one(name):
     data = read("long").rename(columns={"patient_id": name, "visit": "k"})
     with pytest.raises(tk.TrialkitError, match="20 patients"):
@@ -56,8 +56,12 @@ def test_one_id_on_two_different_rows_is_only_likely(clean, row):
 
 def test_a_crossover_is_not_two_trials(clean):
     second = clean.assign(arm=clean["arm"][::-1].to_numpy(), y=clean["y"] + 1, period=2)
+    both = pd.concat([clean.assign(period=1), second], ignore_index=True)
     with pytest.raises(tk.TrialkitError, match="80 rows for 40 patients"):
-        fit(pd.concat([clean.assign(period=1), second], ignore_index=True))
+        fit(both)
+    with pytest.warns(tk.TrialkitWarning, match="seem to repeat"):
+        fit(both.drop(columns=["period", "age"]).assign(y=np.arange(80) ** 0.5))
+    assert not fit(both, strata=["USUBJID"]).warnings
 
 
 @pytest.mark.parametrize(("column", "size"), [("Centre", 10), ("site_id", 20), ("unit", 5)])
@@ -77,6 +81,7 @@ def test_visits_are_found_where_ids_also_start_again():
 
 def test_other_repeated_numbers_are_not_patients(clean):
     groups = {"pair_id": np.arange(40) // 2, "household_id": np.arange(40) // 4, "STUDYID": 7}
+    groups["randomization_code"] = np.resize(list("ABCD"), 40)
     assert not fit(clean.assign(**groups)).notes
 
 

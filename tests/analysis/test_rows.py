@@ -112,6 +112,38 @@ def test_baseline_columns_on_the_first_visit_alone_serve_every_visit(visits):
     assert "taken from each patient's others: 'arm', 'age'" in notes(result)
 
 
+def test_conditions_on_the_first_visit_select_patients(visits):
+    visits["excluded"] = np.where(visits["age"] < 50, 1, np.nan)
+    sparse = visits.copy()
+    sparse.loc[sparse["week"] > 4, ["age", "excluded"]] = np.nan
+    for where in ({"excluded": {"!=": 1}}, {"age": {">=": 50}}):
+        result = fit(sparse, patient="record_id", where={"week": 24, **where})
+        assert result.p_value == pytest.approx(welch(visits.query("week == 24 and age >= 50")))
+    # In ADaM, a flag on another visit says nothing of this one.
+    adam = sparse.drop(columns="redcap_event_name")
+    where = {"week": 24, "excluded": {"!=": 1}}
+    assert fit(adam, patient="record_id", where=where).arms["n"].sum() == 40
+
+
+def test_a_limit_is_compared_in_the_columns_own_precision(visits):
+    visits["h"] = np.float32(np.where(visits["age"] < 50, 7.0, 7.1)).astype(float)
+    for wanted in (7.1, {">=": 7.1}):
+        result = fit(visits, where={"week": 4, "h": wanted})
+        assert result.p_value == pytest.approx(welch(visits.query("week == 4 and age >= 50")))
+
+
+def test_a_missing_code_in_a_compared_column_draws_a_warning(visits):
+    visits.loc[:3, "age"] = 999
+    with pytest.warns(tk.TrialkitWarning, match="'age' is 999"):
+        fit(visits, where={"week": 4, "age": {">=": 50}})
+
+
+def test_ids_that_start_again_are_not_combined_across_sites(visits):
+    restarts = visits.assign(record_id=np.arange(160) // 4 % 20, site=np.arange(160) // 80)
+    with pytest.raises(tk.TrialkitError, match="to 'site', 'record_id'"):
+        fit(restarts, patient="record_id", per_patient="mean")
+
+
 @pytest.mark.parametrize("how", ["sum", "mean"])
 def test_periods_combine_as_a_groupby_does(visits, how):
     by_hand = visits.groupby(["record_id", "arm", "age"], as_index=False)["y"].agg(how)
@@ -137,8 +169,12 @@ def test_gaps_are_never_summed_as_zeros(visits):
     with pytest.raises(tk.TrialkitError, match="1 patient with no value"):
         fit(blank, **options)
     assert_same(fit(blank, missing_outcome="drop", **options), fit(visits[4:], **options))
-    with pytest.warns(tk.TrialkitWarning, match="1 patient have fewer than the usual 4 rows"):
+    with pytest.warns(tk.TrialkitWarning, match="1 patient have fewer than 4 rows"):
         fit(visits.drop(1), **options)
+    mostly_short = visits[(visits["week"] < 24) | (visits["age"] > 75)]
+    with pytest.warns(tk.TrialkitWarning, match="counts them as zero"):
+        fit(mostly_short, **options)
+    assert not fit(mostly_short.rename(columns={"week": "episode"}), **options).warnings
 
 
 def test_what_cannot_be_combined_is_refused(visits):

@@ -132,7 +132,7 @@ def test_a_ledger_joins_a_table_of_visits(last, as_json):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        (LONG, "with --where, or combine their rows with --patient and --per-patient sum"),
+        (LONG, "combined, with --patient and --per-patient sum"),
         (f"{LONG} --where visit", "--where takes"),
         (f"{LONG} --where y>1 --where y>2", "twice"),
         (f"{LONG} --join patients.csv", "name the ID in both with --patient"),

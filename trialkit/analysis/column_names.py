@@ -4,10 +4,11 @@ import functools
 import re
 
 _NUMBER = "(id|no|nr|num|number|code)"
+_PERSON = "(patient|pat|pt|subject|subj|participant|person|respondent|student|pupil|child|infant)"
 _PATIENT_ID = re.compile(
-    r"id|pid|pidnum|ptno|mrn|seqn|u?subjid|patient|subject|participant|subj|ptid|patid"
-    r"|((unique|trial|study) ?)?(patient|pat|pt|subject|subj|participant|person|respondent|response"
-    rf"|student|pupil|child|infant|record|study|case|screening|rand(omi[sz]ation)?) ?{_NUMBER}"
+    r"id ?(num|no|nr)?|pid|pidnum|mrn|seqn|u?subjid|patient|subject|participant|subj|pt"
+    rf"|((unique|trial|study) ?)?{_PERSON} ?(study |trial )?({_NUMBER}|key)|id {_PERSON}"
+    r"|(response|record|study|trial|case|screening|rand(omi[sz]ation)?) ?(id|no|nr|num|number)"
 )
 _SITE = re.compile(
     r"(.* )?(site|cent(er|re|ro)|zentrum|hospital|clinic|inst|institution|investigator|inv|poolinv"
@@ -19,7 +20,8 @@ _OCCASION = re.compile(
     r"|(.* )?(visit|period|episode|event name|repeat instance|wave|round|session|cycle|occasion"
     rf"|time ?point|week|month|day|eye|side)( ?{_NUMBER})?"
 )
-_CENSORING = re.compile(r"(.* )?(cnsr|cens|censor|censored|censoring)( .*|\d+)?")
+_EPISODE = re.compile(r"(.* )?(episode|enum|repeat instance|admission|\w\wseq)( .*)?")
+_CENSORING = re.compile(r"(.*cnsr|(.* )?(cens|censor|censored|censoring))( .*|\d+)?")
 
 
 @functools.lru_cache(maxsize=2**16, typed=True)
@@ -40,6 +42,15 @@ def is_site(name: object) -> bool:
 def is_occasion(name: object) -> bool:
     """Whether it names a visit, a parameter or the like, of which one patient has several."""
     return bool(_OCCASION.fullmatch(_words(name)))
+
+
+def is_episode(name: object) -> bool:
+    """Whether it numbers things that happen to a patient any number of times."""
+    return bool(_EPISODE.fullmatch(_words(name)))
+
+
+def is_redcap_event(name: object) -> bool:
+    return _words(name) in ("redcap event name", "event name", "redcap repeat instrument")
 
 
 def is_censoring(name: object) -> bool:

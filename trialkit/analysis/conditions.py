@@ -12,6 +12,7 @@ import pandas as pd
 
 from trialkit import _fields
 from trialkit._labels import Label, label_key, label_text, listing, plain, quoted, suggestion
+from trialkit.analysis.suspect_codes import warn_of_missing_codes
 from trialkit.analysis.trial import Flags, Floats, Notes
 from trialkit.errors import DataError, SpecificationError
 from trialkit.tables import frames
@@ -42,6 +43,8 @@ class Condition:
             return is_present(column) if self.values[0] else ~is_present(column)
         if self.test in _COMPARISONS:
             values, limit = _on_a_scale(column, self.values[0])
+            if column.dtype.kind in "iuf":
+                warn_of_missing_codes(values[:, None], [column.name], frame.index, notes)
             found: Flags = _COMPARISONS[self.test](values, limit)
             return found
         levels = frames.encode_levels(column)
@@ -61,7 +64,7 @@ def _level(value: Label, labels: tuple[Any, ...], column: "pd.Series[Any]") -> i
     number = _as_number(value) if column.dtype.kind in "biuf" else None
     if column.dtype.kind == "M":
         labels = tuple(str(label).removesuffix(" 00:00:00") for label in labels)
-    at = frames.find_label(value if number is None else number, labels)
+    at = frames.find_label(value if number is None else _as_stored(column, number), labels)
     if at is not None:
         return at
     advice = suggestion(value, labels) if labels else "That column is blank."
@@ -99,7 +102,15 @@ def _on_a_scale(column: "pd.Series[Any]", limit: Label) -> tuple[Floats, float]:
                 f"{frames.rows_at(column.index, stray)}. Write dates as 2024-12-31."
             )
         return np.array((days - pd.Timestamp(limit)) / pd.Timedelta(days=1), dtype=np.float64), 0
-    return frames.numeric_values(column, role="selection's column"), limit
+    return frames.numeric_values(column, role="selection's column"), _as_stored(column, limit)
+
+
+def _as_stored(column: "pd.Series[Any]", number: float) -> float:
+    """Stata holds 7.1 in single precision, as 7.0999999."""
+    if column.dtype.kind != "f" or abs(number) > 1e30:
+        return number
+    single = float(np.float32(number))
+    return single if (column == single).any() and not (column == number).any() else number
 
 
 def _limit(name: str, value: Any) -> Label:

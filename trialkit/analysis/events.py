@@ -128,7 +128,8 @@ def code_events(
     else:
         _check_name(column.name, role, notes)
         if len(labels) > 2 and role != "censor":
-            _refuse_many(column, levels, real, f"{where} should hold numbers, or just two labels")
+            expected = "numbers, or just two labels" if role == "outcome" else "just two values"
+            _refuse_many(column, levels, real, f"{where} should hold {expected}")
         answers = _guess(labels, where, role)
 
     values = np.full(len(levels.labels) + 1, np.nan)

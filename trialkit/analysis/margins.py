@@ -1,6 +1,7 @@
 """Checks that `null` is on the scale of the contrast."""
 
 import math
+from fractions import Fraction
 
 from trialkit.analysis.specification import BaseAnalysis
 from trialkit.analysis.trial import Notes
@@ -11,7 +12,9 @@ def _is_a_round_log(null: float) -> bool:
     """Whether it was worked out from a round ratio, as 0.693 was from 2."""
     decimals = len(repr(float(null)).partition(".")[2])
     ratio = round(math.exp(min(null, 50)) * 20) / 20
-    return decimals > 6 or (decimals > 2 and round(math.log(ratio), decimals) == null)
+    if decimals > 6:
+        return abs(Fraction(null).limit_denominator(100) - null) > 1e-7
+    return decimals > 2 and round(math.log(ratio), decimals) == null
 
 
 def check_margin(analysis: BaseAnalysis, is_risk_difference: bool, notes: Notes) -> None:

@@ -15,6 +15,7 @@ from trialkit.tables import frames
 #: So many repeats would all fall in their ID's own arm by chance once in a thousand trials.
 _TELLING_REPEATS = 10
 _FEWEST_IDS = 4
+_MOST_UNNAMED_VISITS = 10
 _COLUMNS_COMPARED = 500
 
 
@@ -106,8 +107,8 @@ class _Repeats:
             both = listing([apart[0], *self.columns])
             return text + f"If IDs start again at each site, set patient=... to {both}."
         return text + (
-            "Select one row for each patient with where=..., or combine their rows with "
-            'patient=... and per_patient="sum" or per_patient="mean".'
+            "Select one row for each patient with where=... A number or a count can instead be "
+            'combined, with patient=... and per_patient="sum" or per_patient="mean".'
         )
 
 
@@ -115,6 +116,18 @@ def refuse_repeats(frame: pd.DataFrame, columns: Sequence[Any], patient: Integer
     """Refuse a patient who has several rows."""
     if _repeated(patient).any():
         raise DataError(_Repeats(frame, columns, patient).message())
+
+
+def refuse_restarts(frame: pd.DataFrame, columns: Sequence[Any], patient: Integers) -> None:
+    """Refuse to combine rows whose ID is the same at different sites. A few patients may move."""
+    for site in filter(column_names.is_site, frame.columns):
+        moved = np.unique(patient[varies(frames.level_codes(frame[site]), patient)])
+        if len(moved) > 0.1 * (patient.max() + 1):
+            raise DataError(
+                f"{counted(len(moved), 'ID')} in {listing(columns)} occur at more than one "
+                f"{quoted(site)}. If IDs start again at each, set patient=... to "
+                f"{listing([site, *columns])}. If patients moved, drop that column."
+            )
 
 
 def _looks_resampled(patient: Integers) -> bool:
@@ -129,10 +142,12 @@ def _judge(repeats: _Repeats, patient: Integers, treatment: Any, has_rival: bool
     if not apart:
         return "likely" if _looks_resampled(patient) else "sure"
     by_occasion = any(map(column_names.is_occasion, apart))
+    if has_rival and not by_occasion and len(patient) > _MOST_UNNAMED_VISITS * (patient.max() + 1):
+        return None
     if not varies(frames.level_codes(repeats.frame[treatment]), repeats.patient).any():
         return "sure" if by_occasion or repeats.extra >= _TELLING_REPEATS else "likely"
     # One ID in two arms is a crossover, a slip, or numbering that starts again in each group.
-    if repeats.share_a_measurement():
+    if repeats.share_a_measurement() or treatment in apart:
         return "sure" if by_occasion else "likely"
     in_groups = len(apart) == 1 and 3 * (repeats.codes[apart[0]].max() + 1) <= len(repeats.patient)
     restarts = in_groups and 2 * len(repeats.patient) > len(patient)
@@ -153,10 +168,20 @@ def _candidates(frame: pd.DataFrame) -> Iterator[tuple[list[Any], Integers]]:
         yield columns, patient
 
 
-def look_for_repeats(frame: pd.DataFrame, treatment: Any, notes: Notes) -> None:
-    """Refuse where it is unmistakable that patients repeat, and warn where it is likely."""
-    candidates = list(_candidates(frame))
-    doubtful = [it for it in candidates if _repeated(it[1]).any()]
+def look_for_repeats(frame: pd.DataFrame, baseline: Sequence[Any], notes: Notes) -> None:
+    """Refuse where it is unmistakable that patients repeat, and warn where it is likely.
+
+    `baseline` is the treatment, and then the strata and covariates.
+    """
+    candidates, treatment = list(_candidates(frame)), baseline[0]
+    # With the ID as a stratum, one row in each arm is a paired analysis.
+    doubtful = [
+        (columns, patient)
+        for columns, patient in candidates
+        if _repeated(
+            patient_codes(frame, [*columns, treatment]) if columns[-1] in baseline else patient
+        ).any()
+    ]
     likely = []
     for columns, patient in doubtful:
         repeats = _Repeats(frame, columns, patient)

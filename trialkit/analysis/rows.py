@@ -8,6 +8,13 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import counted, listing, quoted
+from trialkit.analysis import column_names
+from trialkit.analysis.baseline_rows import (
+    baseline_elsewhere,
+    conditions_on_first_visit,
+    one_per_patient,
+    spread,
+)
 from trialkit.analysis.conditions import Condition, is_present
 from trialkit.analysis.patient_ids import (
     first_values,
@@ -15,6 +22,7 @@ from trialkit.analysis.patient_ids import (
     look_for_repeats,
     patient_codes,
     refuse_repeats,
+    refuse_restarts,
     varies,
 )
 from trialkit.analysis.specification import BaseAnalysis
@@ -100,43 +108,6 @@ def _note_blanks(
             )
 
 
-def one_per_patient(table: pd.DataFrame, patient: Integers, columns: Sequence[Any]) -> pd.DataFrame:
-    """Each patient's first row, with the one value that they have in each of `columns`."""
-    patients = table.iloc[np.unique(patient, return_index=True)[1]].copy()
-    for name in columns:
-        codes = frames.level_codes(table[name])
-        if (differs := varies(codes, patient)).any():
-            rows = patient == patient[differs.argmax()]
-            raise DataError(
-                f"{quoted(name)} must be the same in all of a patient's rows, but is "
-                f"{listing(table[name][rows].dropna().unique(), most=3)} in "
-                f"{frames.rows_at(table.index, rows)}. Correct it, or use a baseline column."
-            )
-        patients[name] = table[name].array[first_values(codes, patient)]
-    return patients
-
-
-def _with_baseline(
-    table: pd.DataFrame, chosen: Flags, patient: Integers, baseline: Sequence[Any], notes: Notes
-) -> pd.DataFrame:
-    """The chosen rows. REDCap and others leave baseline columns blank in those of later visits."""
-    frame = table[chosen]
-    theirs = np.isin(patient, patient[chosen])
-    blank = [name for name in baseline if frame[name].isna().all()]
-    elsewhere = [name for name in blank if table[name][theirs].notna().any()]
-    if not elsewhere:
-        return frame
-    notes.remarks.append(
-        f"Blank in the selected rows, and taken from each patient's others: {listing(elsewhere)}."
-    )
-    patients = one_per_patient(table[theirs], patient[theirs], elsewhere)
-    place = np.searchsorted(np.unique(patient[theirs]), patient[chosen])
-    frame = frame.copy()
-    for name in elsewhere:
-        frame[name] = patients[name].array[place]
-    return frame
-
-
 def _note_absent(
     conditions: Sequence[Condition],
     found: list[Flags],
@@ -164,7 +135,9 @@ def _note_absent(
     )
 
 
-def _note_combining(analysis: BaseAnalysis, patient: Integers, notes: Notes) -> None:
+def _note_combining(
+    analysis: BaseAnalysis, frame: pd.DataFrame, patient: Integers, notes: Notes
+) -> None:
     rows = np.bincount(patient)
     outcome, *time = (quoted(name) for _, name in analysis._outcome_columns())
     span = f"{rows.min()} to " * bool(np.ptp(rows)) + counted(int(rows.max()), "row")
@@ -172,11 +145,11 @@ def _note_combining(analysis: BaseAnalysis, patient: Integers, notes: Notes) -> 
         f"The outcome is each patient's {analysis.per_patient} of {outcome} over their {span}."
         + "".join(f" Their follow-up is the sum of {name}." for name in time)
     )
-    # Most patients have every period, whereas few have the most episodes.
     short = int((rows < rows.max()).sum())
-    if analysis.per_patient == "sum" and not time and 0 < short <= len(rows) / 2:
+    are_episodes = any(map(column_names.is_episode, frame.columns))
+    if analysis.per_patient == "sum" and short and not (time or are_episodes):
         notes.warnings.append(
-            f"The sums of {counted(short, 'patient')} have fewer than the usual {rows.max()} rows. "
+            f"The sums of {counted(short, 'patient')} have fewer than {rows.max()} rows. "
             "If those are missed periods, a sum counts them as zero: give each row's time at risk "
             'with follow_up=..., or set per_patient="mean".'
         )
@@ -187,15 +160,23 @@ def select_rows(
 ) -> Rows:
     """Apply `where`, `patient` and `per_patient`. `baseline` is the arm, strata and covariates."""
     conditions = analysis.where or ()
+    ids = id_columns(analysis, table)
+    everyone = patient_codes(table, ids) if ids else None
+    if everyone is not None and conditions:
+        sparse = conditions_on_first_visit(conditions, table, everyone, baseline[0])
+        table = spread(table, everyone, sparse, notes)
     found = _meeting(conditions, table, notes)
     chosen = np.all([np.ones(len(table), dtype=bool), *found], axis=0)
     frame = table[chosen] if conditions else table
-    ids = id_columns(analysis, table)
     if not ids:
-        look_for_repeats(frame, baseline[0], notes)
-    everyone = patient_codes(table, ids) if ids else None
+        look_for_repeats(frame, baseline, notes)
     if conditions and not ids:
         everyone = guess_patients(table, chosen, baseline[0])
+        if frame[baseline[0]].isna().all() and table[baseline[0]].notna().any():
+            raise DataError(
+                f"The treatment {quoted(baseline[0])} is blank in the selected rows. To take it "
+                "from each patient's other rows, name their ID with patient=..."
+            )
 
     patient, position = np.arange(len(frame)), np.flatnonzero(chosen)
     patients = frame
@@ -207,12 +188,14 @@ def select_rows(
             )
         if not analysis.per_patient:
             refuse_repeats(frame, ids, everyone[chosen])
-        patients = frame = _with_baseline(table, chosen, everyone, baseline, notes)
+        if elsewhere := baseline_elsewhere(table, chosen, everyone, baseline):
+            patients = frame = spread(table, everyone, elsewhere, notes)[chosen]
         if analysis.per_patient:
             patient = pd.factorize(everyone[chosen])[0]
+            refuse_restarts(frame, ids, patient)
             patients = one_per_patient(frame, patient, baseline)
             position = position[np.unique(patient, return_index=True)[1]]
-            _note_combining(analysis, patient, notes)
+            _note_combining(analysis, frame, patient, notes)
 
     selection = None
     if conditions:

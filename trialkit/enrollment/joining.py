@@ -56,7 +56,9 @@ def _matching_rows(
     if repeated.any() and not several_rows:
         raise DataError(
             f"The outcomes repeat the patient ID {listing(ids[repeated].unique(), most=5)}, in "
-            f"{frames.rows_at(ids.index, repeated)}. Keep one row for each patient."
+            f"{frames.rows_at(ids.index, repeated)}. Keep one row for each patient. "
+            "Or let the analysis select them with where=..., after joining in Python with "
+            "`several_rows`."
         )
     rows_of: dict[str, list[int]] = {}
     for row, key in enumerate(keys):

@@ -15,6 +15,7 @@ from trialkit.simulation.paper import paper_population
 from trialkit.simulation.population import Population
 from trialkit.simulation.resampling import population_from_trial
 from trialkit.spec import Spec
+from trialkit.tables.inputs import codes_for_any_file
 from trialkit.tables.options import Options
 from trialkit.tables.reader import open_table
 
@@ -44,8 +45,10 @@ def _population(spec: Spec, name: str) -> Population:
         reading = options.get("read", {})
         if not isinstance(reading, dict):
             raise refuse("read", 'a table such as { sheet = "Data" }', reading)
+        with spec.section("data", required=False) as shared:
+            codes = {"missing_codes": codes_for_any_file(shared.get("missing_codes"))}
         pilot = open_table(
-            spec.path.parent / options["data"], build(Options, reading, where="read")
+            spec.path.parent / options["data"], build(Options, codes | reading, where="read")
         )
         data = apply_levels(spec, pilot.frame)
     analysis: Any = spec.analysis
@@ -71,6 +74,15 @@ def read_study(spec: Spec) -> Study:
     if not populations:
         raise SpecificationError(f"Add a section [simulation.populations.NAME] to {spec.path}.")
     chosen = {name: spec.analysis_in("simulation", "analyses", name) for name in analyses}
+    for name in (name for name, it in chosen.items() if it.per_patient):
+        with spec.section("analysis", required=False) as primary:
+            shared = primary.get("per_patient")
+        with spec.section("simulation", "analyses", name):
+            if chosen[name].per_patient != shared:
+                raise SpecificationError(
+                    "Simulated patients have one row each, as [analysis] combined them. Leave out "
+                    "per_patient."
+                )
     if not chosen:
         chosen = {"primary": spec.analysis}
         if spec.analysis.covariates and "sizes" in settings:

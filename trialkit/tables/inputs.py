@@ -22,6 +22,11 @@ def as_table(value: Any, name: str) -> dict[str, Any]:
     return {"file": value} if isinstance(value, str) else dict(value)
 
 
+def codes_for_any_file(missing_codes: Any) -> list[Any]:
+    """The codes that are not tied to a column, and so hold in a trial's other files too."""
+    return [code for code in _fields.as_tuple(missing_codes) if not isinstance(code, Mapping)]
+
+
 @attrs.frozen(kw_only=True)
 class Inputs:
     """The `[data]` of a `trial.toml`."""
@@ -41,7 +46,7 @@ class Inputs:
         options = Options(**{key: value for key, value in table.items() if key not in own})
         join = None
         if "join" in table:
-            codes = [code for code in options.missing_codes if not isinstance(code, Mapping)]
+            codes = codes_for_any_file(options.missing_codes)
             second = {"missing_codes": codes} | as_table(table["join"], "join")
             join = cls.of(second, may_join=False)
         elif "unmatched" in table:
@@ -57,7 +62,15 @@ class Inputs:
         """The table, with rows numbered as in its file."""
         if self.join and not patient:
             raise SpecificationError("To join a second table, name the ID in both with patient=...")
-        frame = open_table(self.file, self.options).frame
+        try:
+            frame = open_table(self.file, self.options).frame
+        except SpecificationError as error:
+            if not self.join:
+                raise
+            raise SpecificationError(
+                f"{error} For a column of the second table, give the option in a spec, under "
+                "[data.join]."
+            ) from error
         if not (self.join and patient):
             return frame
         second = self.join.read(None)
