@@ -9,7 +9,7 @@ import pytest
 
 import trialkit as tk
 from tests.analysis.strategies import fit, trial
-from trialkit.analysis.adjusters import lasso
+from trialkit.analysis.adjusters.penalized import lasso
 from trialkit.errors import muted, warn
 from trialkit.simulation import engine
 

@@ -9,21 +9,22 @@ import pandas as pd
 
 from trialkit._fields import check_whole
 from trialkit._labels import counted, label_key, listing
-from trialkit.analysis import contrasts, survival
 from trialkit.analysis.adjusters.fixed import Unadjusted
-from trialkit.analysis.baseline_rows import one_per_patient
-from trialkit.analysis.display import p_equals
-from trialkit.analysis.encoding import Prepared, is_risk_difference, prepare
-from trialkit.analysis.estimator import unadjusted_moments
-from trialkit.analysis.kinds import AnyAnalysis, check_is_analysis, effects_by_variance
-from trialkit.analysis.means import (
+from trialkit.analysis.analyses import (
     Analysis,
     adjuster_of,
     mean_effects,
 )
-from trialkit.analysis.patient_ids import patient_codes
-from trialkit.analysis.rows import id_columns
-from trialkit.analysis.strata import advise_on_design
+from trialkit.analysis.data.baseline_rows import one_per_patient
+from trialkit.analysis.data.encoding import Prepared, is_risk_difference, prepare
+from trialkit.analysis.data.patient_ids import patient_codes
+from trialkit.analysis.data.rows import id_columns
+from trialkit.analysis.data.strata import advise_on_design
+from trialkit.analysis.endpoints import hazard_ratio as survival
+from trialkit.analysis.inference import contrasts
+from trialkit.analysis.inference.estimator import unadjusted_moments
+from trialkit.analysis.results.display import p_equals
+from trialkit.analysis.saving import AnyAnalysis, check_is_analysis, effects_by_variance
 from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes, is_binary
 from trialkit.designs.draws import seeded_draws
 from trialkit.designs.engine import allocate, check_is_design

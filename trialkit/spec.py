@@ -18,7 +18,7 @@ from trialkit.errors import SpecificationError
 from trialkit.tables.decoding import read_text
 
 if TYPE_CHECKING:
-    from trialkit.analysis.kinds import AnyAnalysis
+    from trialkit.analysis.saving import AnyAnalysis
     from trialkit.tables.inputs import Inputs
 
 FORMAT = 1
@@ -81,7 +81,7 @@ class Spec:
 
     def analysis_in(self, *names: str) -> "AnyAnalysis":
         """The analysis in a section, which takes from `[analysis]` what it does not say."""
-        from trialkit.analysis.kinds import analysis_from_dict
+        from trialkit.analysis.saving import analysis_from_dict
 
         with self.section("analysis", required=False) as table:
             primary = table
@@ -122,7 +122,7 @@ def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     if any(key in changes and changes[key] != primary.get(key) for key in ("outcome", "time")):
         kept = {key: value for key, value in kept.items() if key in _TRIAL_WIDE.split()}
     if all(isinstance(it.get("where"), Mapping) for it in (kept, changes)):
-        from trialkit.analysis.conditions import vary_conditions
+        from trialkit.analysis.data.conditions import vary_conditions
 
         changes = {**changes, "where": vary_conditions(kept["where"], changes["where"])}
     for given, other in (("event", "censor"), ("censor", "event")):
@@ -131,7 +131,7 @@ def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
             if other in primary:
                 kept.pop("event_value", None)
     if "covariates" in changes and "categorical" in kept:
-        from trialkit.analysis.covariates import match_pattern
+        from trialkit.analysis.data.covariates import match_pattern
 
         declared = as_tuple(kept["categorical"])
         listed = [match_pattern(str(it), declared) for it in as_tuple(changes["covariates"])]

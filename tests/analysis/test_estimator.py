@@ -20,7 +20,7 @@ from tests.analysis.strategies import (
     trial,
     trials,
 )
-from trialkit.analysis.kinds import effects_by_variance
+from trialkit.analysis.saving import effects_by_variance
 from trialkit.analysis.trial import Encoded, Features, Notes
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 from trialkit._fields import as_tuple, check_choice, check_whole
 from trialkit.analysis.adjusters.protocol import ADJUSTERS, Adjuster
 from trialkit.analysis.adjusters.saved_models import UnsavedPartError
-from trialkit.analysis.encoding import prepare
-from trialkit.analysis.kinds import effects_by_variance
-from trialkit.analysis.means import Analysis
+from trialkit.analysis.analyses import Analysis
+from trialkit.analysis.data.encoding import prepare
+from trialkit.analysis.inference.variance import VARIANCES
+from trialkit.analysis.saving import effects_by_variance
 from trialkit.analysis.trial import Floats, Notes, TrialData
-from trialkit.analysis.variance import VARIANCES
 from trialkit.errors import ConformanceError
 
 _COVARIATES = ["x1", "x2", "x3"]

@@ -114,7 +114,7 @@ def simulate(
     """
     import pandas as pd
 
-    from trialkit.analysis.result import as_json_value
+    from trialkit.analysis.results.result import as_json_value
 
     outputs = [path for path in (output, details, plot) if path]
     if len({path.resolve() for path in (*outputs, Path(study))}) <= len(outputs):

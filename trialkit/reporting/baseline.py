@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import label_text
-from trialkit.analysis.display import Table, figure
-from trialkit.analysis.encoding import patient_table
-from trialkit.analysis.result import Result
+from trialkit.analysis.data.encoding import patient_table
+from trialkit.analysis.results.display import Table, figure
+from trialkit.analysis.results.result import Result
 from trialkit.analysis.trial import Flags
 from trialkit.tables import frames
 

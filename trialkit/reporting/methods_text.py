@@ -5,9 +5,9 @@ from typing import Any
 from trialkit._labels import label_text, listing
 from trialkit._registry import options_of
 from trialkit._version import __version__
-from trialkit.analysis import display
-from trialkit.analysis.means import Analysis
-from trialkit.analysis.result import Result
+from trialkit.analysis.analyses import Analysis
+from trialkit.analysis.results import display
+from trialkit.analysis.results.result import Result
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import DESIGNS
 

@@ -13,9 +13,15 @@ import numpy as np
 import pandas as pd
 
 from trialkit._registry import options_of
-from trialkit.analysis import display
-from trialkit.analysis.encoding import prepare_to_fit
-from trialkit.analysis.result import AnalysisResult, Result, SurvivalResult, as_json_value, versions
+from trialkit.analysis.data.encoding import prepare_to_fit
+from trialkit.analysis.results import display
+from trialkit.analysis.results.result import (
+    AnalysisResult,
+    Result,
+    SurvivalResult,
+    as_json_value,
+    versions,
+)
 from trialkit.analysis.trial import Notes
 from trialkit.designs.protocol import Design
 from trialkit.errors import DataError, SpecificationError

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trialkit.analysis import display
-from trialkit.analysis.result import AnalysisResult, Result, SurvivalResult
-from trialkit.analysis.specification import is_ratio
+from trialkit.analysis.options import is_ratio
+from trialkit.analysis.results import display
+from trialkit.analysis.results.result import AnalysisResult, Result, SurvivalResult
 from trialkit.errors import SpecificationError
 from trialkit.reporting.canvas import GREY, blank, colour, label_log_axis, literal
 

@@ -6,7 +6,7 @@ import attrs
 
 from trialkit._fields import check_keys, refuse
 from trialkit._registry import build
-from trialkit.analysis.kinds import AnyAnalysis, without_adjustment
+from trialkit.analysis.saving import AnyAnalysis, without_adjustment
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
 from trialkit.enrollment.levels import apply_levels

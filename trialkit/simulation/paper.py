@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 
 from trialkit._fields import as_tuple, check_whole, refuse
-from trialkit.analysis.adjusters.lasso import Lasso
 from trialkit.analysis.adjusters.ols import OLS
-from trialkit.analysis.means import Analysis
+from trialkit.analysis.adjusters.penalized.lasso import Lasso
+from trialkit.analysis.analyses import Analysis
+from trialkit.analysis.inference.variance import VARIANCES
 from trialkit.analysis.trial import Floats
-from trialkit.analysis.variance import VARIANCES
 from trialkit.designs.blocks import StratifiedBlock
 from trialkit.designs.imbalance import Minimization
 from trialkit.designs.protocol import Design

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import quoted
-from trialkit.analysis import contrasts, means
-from trialkit.analysis.column_names import is_censoring
-from trialkit.analysis.covariates import covariate_columns
-from trialkit.analysis.encoding import number_strata, order_arms, prepare
-from trialkit.analysis.estimator import Moments
-from trialkit.analysis.kinds import AnyAnalysis, effects_by_variance
-from trialkit.analysis.means import Analysis
+from trialkit.analysis import analyses as means
+from trialkit.analysis.analyses import Analysis
+from trialkit.analysis.data.column_names import is_censoring
+from trialkit.analysis.data.covariates import covariate_columns
+from trialkit.analysis.data.encoding import number_strata, order_arms, prepare
+from trialkit.analysis.inference import contrasts
+from trialkit.analysis.inference.estimator import Moments
+from trialkit.analysis.saving import AnyAnalysis, effects_by_variance
 from trialkit.analysis.trial import (
     Encoded,
     Features,

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy import special
 
 from trialkit._fields import check_whole, is_number, refuse
-from trialkit.analysis.contrasts import null_value
-from trialkit.analysis.kinds import AnyAnalysis, check_is_analysis, without_adjustment
-from trialkit.analysis.specification import is_ratio
+from trialkit.analysis.inference.contrasts import null_value
+from trialkit.analysis.options import is_ratio
+from trialkit.analysis.saving import AnyAnalysis, check_is_analysis, without_adjustment
 from trialkit.designs.engine import check_is_design
 from trialkit.designs.protocol import Design, virtual_arms
 from trialkit.errors import SpecificationError, TrialkitWarning, muted, warn

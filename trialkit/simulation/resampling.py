@@ -8,8 +8,8 @@ import pandas as pd
 
 from trialkit._fields import is_number, refuse
 from trialkit._labels import counted, quoted
-from trialkit.analysis.encoding import patient_table, prepare
-from trialkit.analysis.means import Analysis
+from trialkit.analysis.analyses import Analysis
+from trialkit.analysis.data.encoding import patient_table, prepare
 from trialkit.analysis.trial import Encoded, Floats, Notes, is_binary
 from trialkit.errors import DataError, SpecificationError, warn
 from trialkit.simulation.population import Columns, Population

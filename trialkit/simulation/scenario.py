@@ -11,8 +11,8 @@ import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from trialkit._labels import quoted
-from trialkit.analysis.kinds import AnyAnalysis
-from trialkit.analysis.margins import check_margin
+from trialkit.analysis.inference.settings import check_margin
+from trialkit.analysis.saving import AnyAnalysis
 from trialkit.analysis.trial import Floats, Integers, Notes, is_binary
 from trialkit.designs.engine import Cohort, allocate
 from trialkit.designs.protocol import Design

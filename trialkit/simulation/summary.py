@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import counted, label_text, printable
-from trialkit.analysis import contrasts
-from trialkit.analysis.specification import is_ratio
+from trialkit.analysis.inference import contrasts
+from trialkit.analysis.options import is_ratio
 from trialkit.analysis.trial import Floats
 from trialkit.errors import warn
 from trialkit.simulation.plan import Plan

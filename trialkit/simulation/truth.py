@@ -5,9 +5,9 @@ from typing import Any
 import attrs
 import numpy as np
 
-from trialkit.analysis import contrasts
-from trialkit.analysis.kinds import effects_by_variance, variance_of, without_adjustment
-from trialkit.analysis.means import Analysis
+from trialkit.analysis.analyses import Analysis
+from trialkit.analysis.inference import contrasts
+from trialkit.analysis.saving import effects_by_variance, variance_of, without_adjustment
 from trialkit.analysis.trial import Floats, Notes
 from trialkit.errors import DataError
 from trialkit.simulation.plan import Observed, Plan

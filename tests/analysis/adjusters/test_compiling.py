@@ -7,12 +7,12 @@ import numba
 import numpy as np
 import pytest
 
-from trialkit.analysis.adjusters import compiling, homotopy, validation
+from trialkit.analysis.adjusters.penalized import compiling, cross_validation, homotopy
 
 COMPILED = """
 import rules
 from rules import OFFSET
-from trialkit.analysis.adjusters.compiling import Compiler
+from trialkit.analysis.adjusters.penalized.compiling import Compiler
 
 compiler = Compiler(rules)
 rule = compiler.outer(rules.rule)
@@ -46,9 +46,9 @@ def test_the_solver_declares_every_module_that_it_compiles_from():
     modules = {it.module for it in imports if isinstance(it, ast.ImportFrom)}
     # From the others it takes only types and the compiler.
     assert {name.rpartition(".")[2] for name in modules} == set(
-        "typing trial compiling adjusters validation".split()
+        "typing trial compiling penalized cross_validation".split()
     )
-    assert vars(homotopy._compiler) == vars(compiling.Compiler(validation))
+    assert vars(homotopy._compiler) == vars(compiling.Compiler(cross_validation))
 
 
 def first(values):

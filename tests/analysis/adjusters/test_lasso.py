@@ -10,8 +10,8 @@ from sklearn import linear_model
 
 import trialkit as tk
 from tests.analysis.strategies import X, assert_same, centred, fit, seeds, trial, trials
-from trialkit.analysis.adjusters import lasso, working_set
 from trialkit.analysis.adjusters.folds import deal, shuffled_order, validation_folds
+from trialkit.analysis.adjusters.penalized import lasso, working_set
 
 SOLVERS = ["numba", "scikit-learn"]
 

@@ -12,7 +12,7 @@ import trialkit as tk
 from tests.analysis.adjusters.test_learners import Recaller
 from tests.analysis.adjusters.test_penalties import skglm
 from tests.analysis.strategies import X, assert_same, figures, fit, quietly, trial
-from trialkit.analysis.adjusters import working_set
+from trialkit.analysis.adjusters.penalized import working_set
 
 FILES = Path(__file__).parent / "files"
 SOLVERS = ["numba", "scikit-learn"]

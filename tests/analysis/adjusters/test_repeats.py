@@ -4,8 +4,9 @@ import pytest
 
 import trialkit as tk
 from tests.analysis.strategies import analysis, assert_same, fit, trial
-from trialkit.analysis.adjusters import folds, penalized
-from trialkit.analysis.encoding import prepare
+from trialkit.analysis.adjusters import folds
+from trialkit.analysis.adjusters.penalized import base as penalized
+from trialkit.analysis.data.encoding import prepare
 from trialkit.analysis.trial import Notes, TrialData
 
 

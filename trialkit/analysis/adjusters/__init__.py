@@ -1,5 +1,6 @@
 """Ways to choose the adjustment vectors. Importing this package registers the built-in ones."""
 
-from trialkit.analysis.adjusters import fixed, glm, lasso, learners, ols, penalties, skglm_penalties
+from trialkit.analysis.adjusters import fixed, glm, learners, ols
+from trialkit.analysis.adjusters.penalized import lasso, relatives, skglm_penalties
 
-__all__ = ["fixed", "glm", "lasso", "learners", "ols", "penalties", "skglm_penalties"]
+__all__ = ["fixed", "glm", "lasso", "learners", "ols", "relatives", "skglm_penalties"]

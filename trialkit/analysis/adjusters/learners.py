@@ -18,12 +18,12 @@ from trialkit.analysis.adjusters.models import (
     treats_columns_alike,
 )
 from trialkit.analysis.adjusters.ols import least_squares
-from trialkit.analysis.adjusters.penalized import SMALLEST_CELL
+from trialkit.analysis.adjusters.penalized.base import SMALLEST_CELL
+from trialkit.analysis.adjusters.penalized.cross_validation import VANISHED
 from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
 from trialkit.analysis.adjusters.saved_models import model_to_plain
-from trialkit.analysis.adjusters.validation import VANISHED
-from trialkit.analysis.column_order import ColumnOrder, order_by_values
-from trialkit.analysis.screening import screen
+from trialkit.analysis.data.column_order import ColumnOrder, order_by_values
+from trialkit.analysis.data.screening import screen
 from trialkit.analysis.trial import Floats, Integers, Notes, TrialData, centre_in_groups
 from trialkit.errors import DataError, SpecificationError
 

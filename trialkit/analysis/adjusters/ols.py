@@ -7,7 +7,7 @@ from trialkit import _fields
 from trialkit._labels import counted, listing
 from trialkit.analysis.adjusters.by_arm import Fit, Sample, fit_by_arm, scope
 from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
-from trialkit.analysis.screening import COLLINEAR
+from trialkit.analysis.data.screening import COLLINEAR
 from trialkit.analysis.trial import Floats, TrialData, lean
 from trialkit.errors import DataError
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import listing, quoted
-from trialkit.analysis import column_names
+from trialkit.analysis.data import column_names
 from trialkit.analysis.trial import Flags, Floats, Notes
 from trialkit.tables import frames
 

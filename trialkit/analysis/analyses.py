@@ -8,10 +8,9 @@ import numpy as np
 
 from trialkit import _fields
 from trialkit._labels import label_key, label_text, listing, quoted
-from trialkit.analysis import contrasts
 from trialkit.analysis.adjusters.fixed import Unadjusted
 from trialkit.analysis.adjusters.ols import OLS
-from trialkit.analysis.adjusters.penalized import exempt_columns
+from trialkit.analysis.adjusters.penalized.base import exempt_columns
 from trialkit.analysis.adjusters.protocol import (
     ADJUSTERS,
     Adjuster,
@@ -19,18 +18,19 @@ from trialkit.analysis.adjusters.protocol import (
     adjuster_to_dict,
     checked_fit,
 )
-from trialkit.analysis.encoding import is_risk_difference
-from trialkit.analysis.estimator import Moments, moments_of
-from trialkit.analysis.rates import as_rates
-from trialkit.analysis.screening import screen
-from trialkit.analysis.specification import BaseAnalysis
-from trialkit.analysis.strata import complete_strata
+from trialkit.analysis.data.encoding import is_risk_difference
+from trialkit.analysis.data.screening import screen
+from trialkit.analysis.data.strata import complete_strata
+from trialkit.analysis.endpoints.rate import as_rates
+from trialkit.analysis.inference import contrasts
+from trialkit.analysis.inference.estimator import Moments, moments_of
+from trialkit.analysis.inference.variance import VARIANCES, covariance
+from trialkit.analysis.options import BaseAnalysis
 from trialkit.analysis.trial import Encoded, Floats, Notes, TrialData, is_binary
-from trialkit.analysis.variance import VARIANCES, covariance
 from trialkit.errors import DataError, SpecificationError
 
 if TYPE_CHECKING:
-    from trialkit.analysis.result import AnalysisResult
+    from trialkit.analysis.results.result import AnalysisResult
 
 _RATIOS = ("risk-ratio", "odds-ratio", "rate-ratio")
 CONTRASTS = ("difference", *_RATIOS, *(f"log-{ratio}" for ratio in _RATIOS))
@@ -184,7 +184,7 @@ class Analysis(BaseAnalysis):
         design
             The trial's design, if you want a warning when its factors are left out.
         """
-        from trialkit.analysis.means_result import analyze
+        from trialkit.analysis.endpoints.score_tables import analyze
 
         return analyze(self, data, design)
 

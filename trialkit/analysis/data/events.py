@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import counted, label_key, listing, quoted
-from trialkit.analysis import column_names
+from trialkit.analysis.data import column_names
 from trialkit.analysis.trial import Floats, Notes
 from trialkit.errors import DataError
 from trialkit.tables import annotations, frames

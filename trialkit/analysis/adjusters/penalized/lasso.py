@@ -9,10 +9,16 @@ import numpy as np
 
 from trialkit import _fields
 from trialkit._extras import require
-from trialkit.analysis.adjusters.penalized import Penalized
+from trialkit.analysis.adjusters.penalized.base import Penalized
+from trialkit.analysis.adjusters.penalized.cross_validation import (
+    Path,
+    Problem,
+    Solved,
+    Training,
+    follow_path,
+)
 from trialkit.analysis.adjusters.protocol import register_adjuster
-from trialkit.analysis.adjusters.validation import Path, Problem, Solved, Training, follow_path
-from trialkit.analysis.screening import first_of_twins
+from trialkit.analysis.data.screening import first_of_twins
 from trialkit.analysis.trial import Floats
 from trialkit.errors import muted
 
@@ -110,7 +116,7 @@ class Lasso(Penalized):
         if self.solver == "numba":
             require("numba", extra="fast", purpose='solver="numba"')
         if self.solver != "scikit-learn" and _numba_works():
-            from trialkit.analysis.adjusters.working_set import screened_path
+            from trialkit.analysis.adjusters.penalized.working_set import screened_path
 
             path = screened_path(problem, lambdas)
             if path is not None:

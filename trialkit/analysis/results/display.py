@@ -10,12 +10,12 @@ import attrs
 import pandas as pd
 
 from trialkit._labels import counted, label_text, listing, printable
-from trialkit.analysis.contrasts import pairs_of
-from trialkit.analysis.omnibus import OmnibusTest
-from trialkit.analysis.specification import is_ratio
+from trialkit.analysis.inference.contrasts import pairs_of
+from trialkit.analysis.inference.omnibus import OmnibusTest
+from trialkit.analysis.options import is_ratio
 
 if TYPE_CHECKING:
-    from trialkit.analysis.result import Result
+    from trialkit.analysis.results.result import Result
 
 _WIDTH = 96
 

@@ -10,9 +10,7 @@ from trialkit import _fields
 from trialkit._labels import counted, label_key, listing
 from trialkit.analysis.adjusters.by_arm import Fit, Sample, fit_by_arm, scope
 from trialkit.analysis.adjusters.folds import shuffled_orders, validation_folds
-from trialkit.analysis.adjusters.protocol import Adjustment, Tuning
-from trialkit.analysis.adjusters.repeats import average, with_remark
-from trialkit.analysis.adjusters.validation import (
+from trialkit.analysis.adjusters.penalized.cross_validation import (
     Path,
     Problem,
     Solved,
@@ -20,7 +18,9 @@ from trialkit.analysis.adjusters.validation import (
     choose,
     follow_path,
 )
-from trialkit.analysis.column_order import ColumnOrder, order_by_values
+from trialkit.analysis.adjusters.penalized.repeats import average, with_remark
+from trialkit.analysis.adjusters.protocol import Adjustment, Tuning
+from trialkit.analysis.data.column_order import ColumnOrder, order_by_values
 from trialkit.analysis.trial import Flags, Floats, Integers, TrialData
 from trialkit.errors import DataError, SpecificationError
 

@@ -6,7 +6,7 @@ import attrs
 
 from trialkit import _fields
 from trialkit._labels import Label, plain
-from trialkit.analysis.conditions import Condition, as_conditions, conditions_to_plain
+from trialkit.analysis.data.conditions import Condition, as_conditions, conditions_to_plain
 from trialkit.errors import SpecificationError
 
 _optional = attrs.validators.optional

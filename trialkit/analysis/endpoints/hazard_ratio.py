@@ -9,12 +9,13 @@ import pandas as pd
 
 from trialkit import _fields
 from trialkit._labels import quoted
-from trialkit.analysis import contrasts, logrank, omnibus
-from trialkit.analysis.encoding import prepare_to_fit
-from trialkit.analysis.result import SurvivalResult, arm_counts, shared_fields
-from trialkit.analysis.screening import screen
-from trialkit.analysis.specification import BaseAnalysis
-from trialkit.analysis.strata import complete_strata
+from trialkit.analysis.data.encoding import prepare_to_fit
+from trialkit.analysis.data.screening import screen
+from trialkit.analysis.data.strata import complete_strata
+from trialkit.analysis.endpoints import risk_sets as logrank
+from trialkit.analysis.inference import contrasts, omnibus
+from trialkit.analysis.options import BaseAnalysis
+from trialkit.analysis.results.result import SurvivalResult, arm_counts, shared_fields
 from trialkit.analysis.trial import Encoded, Floats, Notes, TrialData
 from trialkit.errors import DataError, SpecificationError
 

@@ -3,7 +3,7 @@
 import math
 from fractions import Fraction
 
-from trialkit.analysis.specification import BaseAnalysis
+from trialkit.analysis.options import BaseAnalysis
 from trialkit.analysis.trial import Notes
 from trialkit.errors import DataError
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import counted, listing, quoted
-from trialkit.analysis import column_names
+from trialkit.analysis.data import column_names
 from trialkit.analysis.trial import Flags, Integers, Notes
 from trialkit.errors import DataError
 from trialkit.tables import frames

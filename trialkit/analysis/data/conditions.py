@@ -12,7 +12,7 @@ import pandas as pd
 
 from trialkit import _fields
 from trialkit._labels import Label, label_key, label_text, listing, plain, quoted, suggestion
-from trialkit.analysis.suspect_codes import warn_of_missing_codes
+from trialkit.analysis.data.suspect_codes import warn_of_missing_codes
 from trialkit.analysis.trial import Flags, Floats, Notes
 from trialkit.errors import DataError, SpecificationError
 from trialkit.tables import frames

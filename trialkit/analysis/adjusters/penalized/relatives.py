@@ -4,11 +4,11 @@ import attrs
 import numpy as np
 
 from trialkit import _fields
-from trialkit.analysis.adjusters.lasso import descend
 from trialkit.analysis.adjusters.ols import whitener
-from trialkit.analysis.adjusters.penalized import Penalized
+from trialkit.analysis.adjusters.penalized.base import Penalized
+from trialkit.analysis.adjusters.penalized.cross_validation import Problem, Solved, Training
+from trialkit.analysis.adjusters.penalized.lasso import descend
 from trialkit.analysis.adjusters.protocol import register_adjuster
-from trialkit.analysis.adjusters.validation import Problem, Solved, Training
 from trialkit.analysis.trial import Floats
 
 

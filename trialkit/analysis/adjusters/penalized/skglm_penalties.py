@@ -9,9 +9,15 @@ import numpy as np
 from trialkit import _fields
 from trialkit._extras import require
 from trialkit.analysis.adjusters.ols import whitener
-from trialkit.analysis.adjusters.penalized import Penalized
+from trialkit.analysis.adjusters.penalized.base import Penalized
+from trialkit.analysis.adjusters.penalized.cross_validation import (
+    Path,
+    Problem,
+    Solved,
+    Training,
+    follow_path,
+)
 from trialkit.analysis.adjusters.protocol import register_adjuster
-from trialkit.analysis.adjusters.validation import Path, Problem, Solved, Training, follow_path
 from trialkit.analysis.trial import Floats, lean
 from trialkit.errors import muted
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import counted, label_key, listing, quoted
-from trialkit.analysis.covariates import covariate_columns, encode_covariates
-from trialkit.analysis.disguises import refuse_disguises
-from trialkit.analysis.events import code_events
-from trialkit.analysis.margins import check_margin
-from trialkit.analysis.rows import Selection, select_rows
-from trialkit.analysis.specification import BaseAnalysis, clash
-from trialkit.analysis.strata import advise_on_design, complete_strata
-from trialkit.analysis.suspect_codes import note_site_codes, warn_of_missing_codes
+from trialkit.analysis.data.covariates import covariate_columns, encode_covariates
+from trialkit.analysis.data.events import code_events
+from trialkit.analysis.data.leakage import refuse_disguises
+from trialkit.analysis.data.rows import Selection, select_rows
+from trialkit.analysis.data.strata import advise_on_design, complete_strata
+from trialkit.analysis.data.suspect_codes import note_site_codes, warn_of_missing_codes
+from trialkit.analysis.inference.settings import check_margin
+from trialkit.analysis.options import BaseAnalysis, clash
 from trialkit.analysis.trial import (
     Encoded,
     Features,

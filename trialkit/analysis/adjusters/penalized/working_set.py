@@ -7,8 +7,13 @@ condition. One matrix product checks that for every fold and many λs at once.
 import attrs
 import numpy as np
 
-from trialkit.analysis.adjusters.homotopy import exact_path, training_spread
-from trialkit.analysis.adjusters.validation import VANISHED, Path, Problem, has_turned
+from trialkit.analysis.adjusters.penalized.cross_validation import (
+    VANISHED,
+    Path,
+    Problem,
+    has_turned,
+)
+from trialkit.analysis.adjusters.penalized.homotopy import exact_path, training_spread
 from trialkit.analysis.trial import Flags, Floats
 
 _NARROW = 400  #: so few covariates are quicker to solve outright

@@ -3,7 +3,7 @@
 import attrs
 import numpy as np
 
-from trialkit.analysis.estimator import Moments, share_of_freedom_used
+from trialkit.analysis.inference.estimator import Moments, share_of_freedom_used
 from trialkit.analysis.trial import Flags, Floats
 
 VARIANCES = ("small-sample", "asymptotic", "df-adjusted")

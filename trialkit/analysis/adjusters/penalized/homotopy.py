@@ -9,17 +9,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trialkit.analysis.adjusters import validation
-from trialkit.analysis.adjusters.compiling import Compiler
-from trialkit.analysis.adjusters.validation import VANISHED, Path, Problem
+from trialkit.analysis.adjusters.penalized import cross_validation
+from trialkit.analysis.adjusters.penalized.compiling import Compiler
+from trialkit.analysis.adjusters.penalized.cross_validation import VANISHED, Path, Problem
 from trialkit.analysis.trial import Flags, Floats, Integers
 
 _FREE, _ACTIVE, _COLLINEAR, _CONSTANT = 0, 1, 2, 3
 
 # Name here every module from which compiled code takes a constant or a function.
-_compiler = Compiler(validation)
+_compiler = Compiler(cross_validation)
 _compiled, _inner = _compiler.outer, _compiler.inner
-_has_turned = _compiled(validation.has_turned)
+_has_turned = _compiled(cross_validation.has_turned)
 
 
 class _Data(NamedTuple):
@@ -329,7 +329,7 @@ def _follow(
 
 
 def exact_path(problem: Problem, lambdas: Floats, *, every_fold: bool = False) -> Path | None:
-    """What `validation.follow_path` gives for the Lasso, or None if ties defeat the method.
+    """What `cross_validation.follow_path` gives for the Lasso, or None if ties defeat the method.
 
     With `every_fold`, the coefficients are (λ, folds + 1, covariates), the whole sample's last.
     """

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from trialkit.analysis.specification import BaseAnalysis, is_ratio
+from trialkit.analysis.inference.variance import Covariance
+from trialkit.analysis.options import BaseAnalysis, is_ratio
 from trialkit.analysis.trial import Flags, Floats
-from trialkit.analysis.variance import Covariance
 
 
 @attrs.frozen

@@ -7,10 +7,11 @@ import attrs
 
 from trialkit._labels import quoted
 from trialkit._registry import build, options_of
-from trialkit.analysis import means, survival
-from trialkit.analysis.contrasts import Effects
-from trialkit.analysis.means import Analysis
-from trialkit.analysis.survival import SurvivalAnalysis
+from trialkit.analysis import analyses as means
+from trialkit.analysis.analyses import Analysis
+from trialkit.analysis.endpoints import hazard_ratio as survival
+from trialkit.analysis.endpoints.hazard_ratio import SurvivalAnalysis
+from trialkit.analysis.inference.contrasts import Effects
 from trialkit.analysis.trial import Encoded, Notes
 from trialkit.errors import SpecificationError
 

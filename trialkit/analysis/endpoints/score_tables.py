@@ -8,12 +8,9 @@ import pandas as pd
 from scipy import special
 
 from trialkit._labels import counted, listing, quoted
-from trialkit.analysis import contrasts, omnibus
 from trialkit.analysis.adjusters.fixed import Unadjusted
 from trialkit.analysis.adjusters.protocol import Adjustment, describe
-from trialkit.analysis.encoding import Prepared, prepare_to_fit
-from trialkit.analysis.estimator import moments_of
-from trialkit.analysis.means import (
+from trialkit.analysis.analyses import (
     Analysis,
     Estimate,
     adjuster_of,
@@ -22,10 +19,18 @@ from trialkit.analysis.means import (
     mean_effects,
     target_shares,
 )
-from trialkit.analysis.rates import as_rates
-from trialkit.analysis.result import AnalysisResult, arm_counts, shared_fields
+from trialkit.analysis.data.encoding import Prepared, prepare_to_fit
+from trialkit.analysis.endpoints.rate import as_rates
+from trialkit.analysis.inference import contrasts, omnibus
+from trialkit.analysis.inference.estimator import moments_of
+from trialkit.analysis.inference.variance import (
+    Covariance,
+    covariance,
+    matched_strata,
+    stratum_covariance,
+)
+from trialkit.analysis.results.result import AnalysisResult, arm_counts, shared_fields
 from trialkit.analysis.trial import Floats, Integers, Notes, TrialData, is_binary
-from trialkit.analysis.variance import Covariance, covariance, matched_strata, stratum_covariance
 
 
 def _events(trial: TrialData) -> Floats | None:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import listing, quoted
-from trialkit.analysis import column_names
-from trialkit.analysis.conditions import Condition
-from trialkit.analysis.patient_ids import (
+from trialkit.analysis.data import column_names
+from trialkit.analysis.data.conditions import Condition
+from trialkit.analysis.data.patient_ids import (
     first_values,
     varies,
 )

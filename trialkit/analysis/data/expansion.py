@@ -9,7 +9,7 @@ import pandas as pd
 
 from trialkit._fields import as_tuple, check_whole
 from trialkit._labels import listing
-from trialkit.analysis.covariates import covariate_columns, encode_covariates
+from trialkit.analysis.data.covariates import covariate_columns, encode_covariates
 from trialkit.analysis.trial import Floats, Notes
 from trialkit.errors import DataError, warn
 from trialkit.tables.frames import as_frame

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import counted, listing, quoted
-from trialkit.analysis import column_names
-from trialkit.analysis.baseline_rows import (
+from trialkit.analysis.data import column_names
+from trialkit.analysis.data.baseline_rows import (
     baseline_elsewhere,
     conditions_on_first_visit,
     one_per_patient,
     spread,
 )
-from trialkit.analysis.conditions import Condition, is_present
-from trialkit.analysis.patient_ids import (
+from trialkit.analysis.data.conditions import Condition, is_present
+from trialkit.analysis.data.patient_ids import (
     first_values,
     guess_patients,
     look_for_repeats,
@@ -25,7 +25,7 @@ from trialkit.analysis.patient_ids import (
     refuse_restarts,
     varies,
 )
-from trialkit.analysis.specification import BaseAnalysis
+from trialkit.analysis.options import BaseAnalysis
 from trialkit.analysis.trial import Flags, Floats, Integers, Notes
 from trialkit.errors import DataError
 from trialkit.tables import frames

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from trialkit._labels import listing
-from trialkit.analysis.column_order import order_by_values, settle_references
+from trialkit.analysis.data.column_order import order_by_values, settle_references
 from trialkit.analysis.trial import Flags, Floats, Integers, Notes, TrialData
 
 #: A column is collinear when the others leave less than this share of its variance.

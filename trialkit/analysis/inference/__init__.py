@@ -1,0 +1,1 @@
+"""From scores and adjustment vectors to effects, intervals and tests."""
