@@ -3,8 +3,8 @@ from pathlib import Path
 import pytest
 
 import trialkit as tk
+from trialkit.analysis.saving import vary
 from trialkit.simulation.from_spec import read_study
-from trialkit.spec import vary
 
 # A spec of format 1, which every later release must read the same way.
 VERSION_1 = Path(__file__).parent / "files" / "trial-format-1.toml"

@@ -45,7 +45,7 @@ def refuse(name: str, expected: str, value: object) -> SpecificationError:
             f" In quotation marks, {quoted(text)} is text and not {kind}. Remove them{point}."
         )
         break
-    return SpecificationError(message)
+    return SpecificationError(message, option=name if name.isidentifier() else None)
 
 
 def _texts_in(value: object) -> list[str]:
@@ -78,7 +78,10 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
     """Refuse a value that is not one of `choices`, and offer the nearest."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
-        raise SpecificationError(f"Unknown {name} {quoted(value)}. {suggestion(value, choices)}")
+        raise SpecificationError(
+            f"Unknown {name} {quoted(value)}. {suggestion(value, choices)}",
+            option=name if name.isidentifier() else None,
+        )
 
 
 def check_keys(given: Iterable[object], known: Iterable[str], *, where: str) -> None:
@@ -141,6 +144,7 @@ def column_names(instance: object, field: "attrs.Attribute[Any]", values: Any) -
         check_distinct(field.name, values)
 
 
+optional = attrs.validators.optional
 boolean = satisfies("true or false", lambda value: isinstance(plain(value), bool))
 finite = satisfies("a finite number", is_number)
 positive = satisfies("a positive number", lambda value: is_number(value) and value > 0)

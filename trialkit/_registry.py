@@ -1,5 +1,6 @@
 """Specifications as data: classes by name, and instances to and from plain dictionaries."""
 
+import json
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
@@ -7,7 +8,7 @@ import attrs
 
 from trialkit._fields import check_choice, check_keys
 from trialkit._labels import listing, plain, quoted
-from trialkit.errors import SpecificationError
+from trialkit.errors import ConformanceError, SpecificationError
 
 if TYPE_CHECKING:
     from importlib.metadata import EntryPoint
@@ -30,6 +31,8 @@ def to_plain(value: Any) -> Any:
         return {key: to_plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [to_plain(item) for item in value]
+    if isinstance(value, str):
+        return str(value)
     return value.tolist() if hasattr(value, "tolist") else plain(value)
 
 
@@ -137,6 +140,34 @@ class Registry(Generic[Kind]):
             )
         options = dict(description)
         return self.make(options.pop("name"), options)
+
+    def from_plain(self, description: str | Mapping[str, Any]) -> Kind:
+        """From a name alone, or a dictionary."""
+        return self.from_dict(
+            {"name": description} if isinstance(description, str) else description
+        )
+
+    def record(self, instance: Kind) -> dict[str, Any]:
+        """As `to_dict`, but one that is not registered is described, and cannot be rebuilt."""
+        if self.name_of(instance) is None:
+            return {"name": type(instance).__qualname__, "repr": repr(instance)}
+        return self.to_dict(instance)
+
+    def check_round_trip(self, instance: Kind) -> None:
+        """Refuse an instance that would not come back from a spec or a ledger as it is."""
+        name = type(instance).__name__
+        try:
+            saved = json.dumps(self.to_dict(instance))
+        except TypeError as error:
+            raise ConformanceError(
+                f"{name} has a parameter that cannot be saved ({error}). Use text, numbers and "
+                "lists."
+            ) from error
+        if self.from_dict(json.loads(saved)) != instance:
+            raise ConformanceError(
+                f"{name} changes when it is saved as JSON and loaded. Give list parameters "
+                "converter=tuple."
+            )
 
     def to_dict(self, instance: Kind) -> dict[str, Any]:
         name = self.name_of(instance)

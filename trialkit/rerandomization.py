@@ -10,22 +10,18 @@ import pandas as pd
 from trialkit._fields import check_whole
 from trialkit._labels import counted, label_key, listing
 from trialkit.analysis.adjusters.fixed import Unadjusted
-from trialkit.analysis.analyses import (
-    Analysis,
-    adjuster_of,
-    mean_effects,
-)
+from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.data.baseline_rows import one_per_patient
-from trialkit.analysis.data.encoding import Prepared, is_risk_difference, prepare
+from trialkit.analysis.data.encoding import Prepared, prepare
 from trialkit.analysis.data.patient_ids import patient_codes
 from trialkit.analysis.data.rows import id_columns
 from trialkit.analysis.data.strata import advise_on_design
-from trialkit.analysis.endpoints import hazard_ratio as survival
-from trialkit.analysis.inference import contrasts
+from trialkit.analysis.inference.adjusting import mean_effects
+from trialkit.analysis.inference.contrasts import pairs_of
 from trialkit.analysis.inference.estimator import unadjusted_moments
+from trialkit.analysis.options import check_is_analysis
 from trialkit.analysis.results.display import p_equals
-from trialkit.analysis.saving import AnyAnalysis, check_is_analysis, effects_by_variance
-from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes, is_binary
+from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes
 from trialkit.designs.draws import seeded_draws
 from trialkit.designs.engine import allocate, check_is_design
 from trialkit.designs.protocol import Design
@@ -90,25 +86,14 @@ def _arm_codes(design: Design, labels: tuple[Any, ...]) -> Integers:
     )
 
 
-def _under_the_null(analysis: AnyAnalysis, encoded: Encoded) -> Encoded:
-    """The outcomes with the hypothesized effect taken out."""
-    shift = contrasts.null_value(analysis)
-    if not shift:
-        return encoded
-    additive = analysis.contrast == "difference" and analysis.comparisons == "control"
-    if not additive or encoded.time is not None or is_binary(encoded.outcome):
-        raise SpecificationError(
-            "A randomization test can take a non-zero null only as a constant shift of a "
-            "continuous outcome against the control. Leave out null."
-        )
-    return attrs.evolve(encoded, outcome=encoded.outcome - shift * (encoded.arm > 0))
-
-
-def _statistics(analysis: AnyAnalysis, encoded: Encoded, notes: Notes) -> Floats:
-    if isinstance(analysis, Analysis):
-        (effects,) = effects_by_variance(analysis, encoded, [analysis.variance], notes)
-        return effects.estimate / effects.se
-    return survival.logrank_statistics(analysis, survival.arrange(analysis, encoded, notes))
+def _under_the_null(analysis: AnyAnalysis, encoded: Encoded) -> tuple[AnyAnalysis, Encoded]:
+    """The outcomes with the hypothesized effect taken out, and an analysis that tests for none."""
+    endpoint, settings = analysis._endpoint, analysis._settings
+    if settings.null_value != settings.contrast.no_effect:
+        measured = endpoint.without_effect(encoded.measured, encoded.arm, settings)
+        encoded = attrs.evolve(encoded, measured=measured)
+    # The first contrast is the surest to exist: a difference does even with no events.
+    return attrs.evolve(analysis, contrast=next(iter(endpoint.contrasts)), null=None), encoded
 
 
 def _extremity(statistics: Floats, alternative: str) -> Floats:
@@ -119,28 +104,26 @@ def _extremity(statistics: Floats, alternative: str) -> Floats:
 def _replayed(analysis: AnyAnalysis, encoded: Encoded, arms: Integers) -> tuple[Floats, Flags]:
     """Each allocation's statistics, NaN where it has none; and whether it leaves a cell empty."""
     shape = len(encoded.stratum_labels), len(encoded.arm_labels)
-    width = len(contrasts.pairs_of(shape[1], analysis.comparisons))
-    statistics = np.full((len(arms), width), np.nan)
-    moments = unadjusted_moments(
-        encoded.outcome,
+    endpoint, settings = analysis._endpoint, analysis._settings
+    statistics = np.full((len(arms), len(pairs_of(shape[1], analysis.comparisons))), np.nan)
+    one_by_one, fixed = np.ones(len(arms), dtype=bool), endpoint.fixed_scores(encoded)
+    cells, scores = (
         arms + encoded.stratum * shape[1],
-        shape,
-        is_risk_difference(analysis, encoded),
+        np.zeros(len(encoded.arm)) if fixed is None else fixed,
     )
+    padded = settings.contrast.link == "identity" and endpoint.is_risk(encoded.measured)
+    moments = unadjusted_moments(scores, cells, shape, padded)
     empty = (moments.sizes == 0).any(axis=(1, 2))
-    one_by_one = np.ones(len(arms), dtype=bool)
-    if isinstance(analysis, Analysis) and isinstance(adjuster_of(analysis), Unadjusted):
+    if fixed is not None and isinstance(settings.adjuster, Unadjusted):
         # With nothing to fit, the estimator takes all the ordinary replays at once.
-        one_by_one = (
-            empty | (moments.sizes.sum(axis=1) < 2).any(axis=1) | (encoded.time is not None)
-        )
+        one_by_one = empty | (moments.sizes.sum(axis=1) < 2).any(axis=1)
         if not one_by_one.all():
-            ordinary = moments.take(~one_by_one)
-            effects = mean_effects(analysis, ordinary, encoded.arm_labels, analysis.variance)
+            effects = mean_effects(moments.take(~one_by_one), settings, encoded.arm_labels)
             statistics[~one_by_one] = effects.estimate / effects.se
     for at in np.flatnonzero(one_by_one):
         try:
-            statistics[at] = _statistics(analysis, attrs.evolve(encoded, arm=arms[at]), Notes())
+            replay = attrs.evolve(encoded, arm=arms[at])
+            statistics[at] = analysis._fit_coded(replay, Notes()).statistics()
         except DataError:
             continue
     return statistics, empty
@@ -154,7 +137,7 @@ def _imbalance(arms: Integers, shares: Floats) -> float:
 
 def _check_order(prepared: Prepared, notes: Notes) -> None:
     """Catch a table that was sorted after enrollment, where that shows."""
-    arm, outcome = prepared.arm, prepared.encoded.outcome
+    arm, outcome = prepared.arm, next(iter(prepared.encoded.measured.values()))
     steps = np.diff(outcome)
     by_arm = np.count_nonzero(np.diff(arm)) == arm.max()
     by_outcome = np.count_nonzero(steps) > 5 and ((steps >= 0).all() or (steps <= 0).all())
@@ -192,9 +175,9 @@ def randomization_test(
 ) -> RandomizationTest:
     """Test that the arm makes no difference to any patient, by replaying the allocation.
 
-    The statistic is the analysis's difference in means, risks or rates over its standard error, or
-    the log-rank z. With several contrasts it is the most extreme of them. The sides are the
-    analysis's `alternative`.
+    The statistic is the analysis's difference (or its endpoint's first contrast) over its standard
+    error, or the log-rank z. With several contrasts it is the most extreme of them. The sides are
+    the analysis's `alternative`.
 
     A replay in which a stratum lacks an arm is analyzed as by `sparse_strata="pool"`, unless the
     analysis drops such strata. One that still has no statistic counts as extreme. No replay is
@@ -226,13 +209,10 @@ def randomization_test(
     codes = _arm_codes(design, prepared.encoded.arm_labels)
     randomized, analyzed, given = _randomized(design, analysis, frame, prepared)
     cohort = encode_cohort(randomized, design.factors, design.covariates)
-    encoded = _under_the_null(analysis, prepared.encoded)
-    if isinstance(analysis, Analysis):
-        # Under this null every contrast is nil, and a difference exists even with no events.
-        analysis = attrs.evolve(analysis, contrast="difference", null=None)
-    observed = _statistics(analysis, encoded, notes)
+    analysis, encoded = _under_the_null(analysis, prepared.encoded)
+    observed = analysis._fit_coded(encoded, notes).statistics()
     extremity = _extremity(observed, analysis.alternative)
-    for message in notes.warnings:
+    for message in dict.fromkeys(notes.warnings):
         warn(message)
 
     drops = analysis.sparse_strata == "drop"

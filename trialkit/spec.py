@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from trialkit._fields import as_tuple, check_keys, check_whole
+from trialkit._fields import check_keys, check_whole
 from trialkit._labels import quoted
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
@@ -18,16 +18,11 @@ from trialkit.errors import SpecificationError
 from trialkit.tables.decoding import read_text
 
 if TYPE_CHECKING:
-    from trialkit.analysis.saving import AnyAnalysis
+    from trialkit.analysis.analyses import AnyAnalysis
     from trialkit.tables.inputs import Inputs
 
 FORMAT = 1
 _SECTIONS = "format trial design levels data analysis supporting randomization_test simulation"
-#: The options that describe the trial, and so hold whatever the outcome.
-_TRIAL_WIDE = (
-    "treatment control strata covariates categorical comparisons confidence "
-    "missing_outcome sparse_strata where patient"
-)
 _ROWS = ("where", "per_patient")
 
 
@@ -54,7 +49,7 @@ class Spec:
         try:
             yield table
         except SpecificationError as error:
-            raise SpecificationError(f"In {heading} of {self.path}: {error}") from error
+            raise error.within(f"In {heading} of {self.path}") from error
 
     def subsections(self, *names: str) -> list[str]:
         """The names of the tables under a heading, which may be absent."""
@@ -81,7 +76,7 @@ class Spec:
 
     def analysis_in(self, *names: str) -> "AnyAnalysis":
         """The analysis in a section, which takes from `[analysis]` what it does not say."""
-        from trialkit.analysis.saving import analysis_from_dict
+        from trialkit.analysis.saving import analysis_from_dict, vary
 
         with self.section("analysis", required=False) as table:
             primary = table
@@ -114,29 +109,6 @@ class Spec:
         if isinstance(file, Mapping):
             return {**file, **{it: self._located(file[it]) for it in {"file", "join"} & set(file)}}
         return str(self.path.parent / file) if isinstance(file, str) else file
-
-
-def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """An analysis's options with some changed. Those that the change makes void are dropped."""
-    kept = dict(primary)
-    if any(key in changes and changes[key] != primary.get(key) for key in ("outcome", "time")):
-        kept = {key: value for key, value in kept.items() if key in _TRIAL_WIDE.split()}
-    if all(isinstance(it.get("where"), Mapping) for it in (kept, changes)):
-        from trialkit.analysis.data.conditions import vary_conditions
-
-        changes = {**changes, "where": vary_conditions(kept["where"], changes["where"])}
-    for given, other in (("event", "censor"), ("censor", "event")):
-        if given in changes and changes[given] != primary.get(given):
-            kept = {key: it for key, it in kept.items() if key not in (other, "blank_means_no")}
-            if other in primary:
-                kept.pop("event_value", None)
-    if "covariates" in changes and "categorical" in kept:
-        from trialkit.analysis.data.covariates import match_pattern
-
-        declared = as_tuple(kept["categorical"])
-        listed = [match_pattern(str(it), declared) for it in as_tuple(changes["covariates"])]
-        kept["categorical"] = [name for name in declared if any(name in it for it in listed)]
-    return kept | dict(changes)
 
 
 def _syntax_error(path: Path, text: str, error: tomllib.TOMLDecodeError) -> SpecificationError:

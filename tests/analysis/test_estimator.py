@@ -20,7 +20,6 @@ from tests.analysis.strategies import (
     trial,
     trials,
 )
-from trialkit.analysis.saving import effects_by_variance
 from trialkit.analysis.trial import Encoded, Features, Notes
 
 
@@ -232,9 +231,9 @@ def test_the_exact_coverage_of_a_risk_difference_holds_for_rare_events(risk):
     for pair in events:
         y = (np.r_[:30, :90] < pair[arm]).astype(float)
         encoded = Encoded(
-            y, None, arm, 0 * arm, Features(np.empty((120, 0)), (), ()), (0, 1), ("",)
+            {"outcome": y}, arm, 0 * arm, Features(np.empty((120, 0)), (), ()), (0, 1), ("",)
         )
-        (effects,) = effects_by_variance(plain, encoded, ["small-sample"], Notes())
+        effects = plain._fit_coded(encoded, Notes()).checked_effects()
         rejected.append(
             abs(effects.estimate[0]) > effects.se[0] * stats.t.ppf(0.975, effects.df[0])
         )

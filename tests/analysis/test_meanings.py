@@ -214,3 +214,9 @@ def test_no_reference_has_more_freedom_than_the_trial(seed):
         assert (result.heterogeneity.df_denominator or 0) <= len(data) - 2
         within = result.stratum_effects.dropna()
         assert (within["df"] <= within["n"] - 2).all()
+
+
+def test_a_refusal_keeps_the_doubt_that_may_explain_it():
+    data = read("clean").assign(site=["Lyon."] + ["Lyon"] * 19 + ["Nice"] * 20)
+    with pytest.raises(tk.TrialkitError, match=r"needs every arm.*'Lyon' and 'Lyon\.'"):
+        fit(data, strata=["site"])

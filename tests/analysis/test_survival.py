@@ -70,7 +70,7 @@ def test_a_stratum_with_no_events_adds_nothing():
     data["e"] &= data["site"] > 0
     result = fit(data)
     assert_same(result, fit(data[data["site"] > 0]))
-    assert result.stratum_effects["note"][0] == "too few events for an estimate"
+    assert result.stratum_effects["note"][0] == "too few patients or events for an interval"
 
 
 @pytest.mark.parametrize(

@@ -140,7 +140,7 @@ def test_a_ledger_supplies_arms_and_strata_and_reports_strangers(data, cli, as_j
         ("analyze data.csv", "Give --outcome and --treatment"),
         ("analyze absent.csv --outcome y --treatment arm", "absent.csv"),
         ("analyze data.csv --outcome y --treatment site", "Set --control to one of 0, 1, 2"),
-        ("analyze data.csv --time t --event e --treatment arm --adjust lasso", "leave out"),
+        ("analyze data.csv --time t --event e --treatment arm --follow-up t", "follow_up"),
         (f"{FLAGS} --strata t", "--sparse-strata pool"),
         (f"{FLAGS} --adjust laso", "Did you mean 'lasso'"),
         (f"{FLAGS} --adjust glm --by-stratum", "Unknown key 'by_stratum'"),

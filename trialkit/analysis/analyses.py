@@ -1,60 +1,36 @@
-"""`Analysis`: compares arms by the mean of a continuous, binary or count outcome."""
+"""`Analysis` and `SurvivalAnalysis`: what a user specifies and fits."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
-import numpy as np
 
 from trialkit import _fields
-from trialkit._labels import label_key, label_text, listing, quoted
-from trialkit.analysis.adjusters.fixed import Unadjusted
-from trialkit.analysis.adjusters.ols import OLS
-from trialkit.analysis.adjusters.penalized.base import exempt_columns
-from trialkit.analysis.adjusters.protocol import (
-    ADJUSTERS,
-    Adjuster,
-    Adjustment,
-    adjuster_to_dict,
-    checked_fit,
-)
-from trialkit.analysis.data.encoding import is_risk_difference
-from trialkit.analysis.data.screening import screen
-from trialkit.analysis.data.strata import complete_strata
-from trialkit.analysis.endpoints.rate import as_rates
-from trialkit.analysis.inference import contrasts
-from trialkit.analysis.inference.estimator import Moments, moments_of
-from trialkit.analysis.inference.variance import VARIANCES, covariance
-from trialkit.analysis.options import BaseAnalysis
-from trialkit.analysis.trial import Encoded, Floats, Notes, TrialData, is_binary
-from trialkit.errors import DataError, SpecificationError
+from trialkit._labels import label_text, listing
+from trialkit._registry import argument_names
+from trialkit.analysis.endpoints.hazard_ratio import HazardRatio
+from trialkit.analysis.endpoints.mean import Mean
+from trialkit.analysis.endpoints.protocol import ENDPOINTS, Endpoint
+from trialkit.analysis.endpoints.rate import Rate
+from trialkit.analysis.options import BaseAnalysis, Default
+from trialkit.analysis.results.result import AnalysisResult, SurvivalResult
+from trialkit.errors import SpecificationError
 
-if TYPE_CHECKING:
-    from trialkit.analysis.results.result import AnalysisResult
-
-_RATIOS = ("risk-ratio", "odds-ratio", "rate-ratio")
-CONTRASTS = ("difference", *_RATIOS, *(f"log-{ratio}" for ratio in _RATIOS))
+#: What to do about a contrast that the outcome's columns do not allow.
+_NEEDED_FOR: dict[type[Endpoint], str] = {
+    HazardRatio: "A hazard ratio needs a SurvivalAnalysis: set time=... and event=... in place of "
+    "the outcome.",
+    Rate: "A rate ratio needs the time at risk. Set follow_up=... too.",
+    Mean: 'Rates have no odds. Set contrast="rate-ratio".',
+}
 
 
-def _as_adjuster(value: Adjuster | str | Mapping[str, Any] | None) -> Adjuster | None:
+def _as_endpoint(value: Endpoint | str | Mapping[str, Any] | None) -> Endpoint | None:
     if isinstance(value, str | Mapping):
-        return ADJUSTERS.from_dict({"name": value} if isinstance(value, str) else value)
-    is_model_or_class = hasattr(value, "get_params") or isinstance(value, type)
-    if value is None or (isinstance(value, Adjuster) and not is_model_or_class):
+        return ENDPOINTS.from_plain(value)
+    if value is None or isinstance(value, Endpoint):
         return value
-    raise SpecificationError(
-        f"adjuster must be an adjuster such as trialkit.Lasso(), but is {quoted(value)}. "
-        "Wrap a scikit-learn model in trialkit.CrossFit or trialkit.LinearLearner."
-    )
-
-
-def _check_contrast(_: object, __: object, contrast: object) -> None:
-    if isinstance(contrast, str) and "hazard" in contrast:
-        raise SpecificationError(
-            "A hazard ratio needs a SurvivalAnalysis: set time=... and event=... in place of the "
-            "outcome."
-        )
-    _fields.check_choice("contrast", contrast, CONTRASTS)
+    raise _fields.refuse("endpoint", "an endpoint such as trialkit.RestrictedMean(...)", value)
 
 
 def _as_allocation(value: Any) -> tuple[tuple[str, float], ...] | None:
@@ -73,12 +49,14 @@ def _as_allocation(value: Any) -> tuple[tuple[str, float], ...] | None:
 
 @attrs.frozen(kw_only=True)
 class Analysis(BaseAnalysis):
-    """A prespecified analysis of arm means, adjusted for strata and covariates.
+    """A prespecified comparison of arms, adjusted for strata and covariates.
 
     Parameters
     ----------
     outcome
         A column of numbers, or of two labels such as yes and no.
+    endpoint
+        In place of `outcome`: any other `Endpoint`, which has its own contrasts.
     treatment
         The column of arms.
     control
@@ -140,41 +118,47 @@ class Analysis(BaseAnalysis):
     ['physician', 'soccer player']
     """
 
-    outcome: str = attrs.field(validator=_fields.column_name)
-    follow_up: str | None = attrs.field(
-        default=None, validator=attrs.validators.optional(_fields.column_name)
+    outcome: str | None = None
+    follow_up: str | None = None
+    endpoint: Endpoint | None = attrs.field(
+        default=None, converter=_as_endpoint, metadata={"to_plain": ENDPOINTS.record}
     )
-    adjuster: Adjuster | None = attrs.field(
-        default=None, converter=_as_adjuster, metadata={"to_plain": adjuster_to_dict}
-    )
-    variance: str = attrs.field(default="small-sample", validator=_fields.one_of(*VARIANCES))
-    contrast: str = attrs.field(default="difference", validator=_check_contrast)
     allocation: tuple[tuple[str, float], ...] | None = attrs.field(
         default=None, converter=_as_allocation, metadata={"to_plain": dict}
     )
 
     def __attrs_post_init__(self) -> None:
-        super().__attrs_post_init__()
+        columns = {
+            "outcome": self.outcome,
+            "follow_up": self.follow_up,
+            "event_value": self.event_value,
+            "blank_means_no": None if self.blank_means_no is False else self.blank_means_no,
+        }
+        given: dict[str, Any] = {name: it for name, it in columns.items() if it is not None}
+        if self.endpoint is not None and given:
+            raise SpecificationError(
+                f"An endpoint names its own columns and codes. Give {listing(given)} to the "
+                "endpoint if it takes that, and not to the analysis.",
+                option=next(iter(given)),
+            )
+        self._settle(self.endpoint or self._short_way(given), self.allocation)
         if self.allocation and self.variance == "small-sample":
             raise SpecificationError(
                 "The small-sample variance uses each stratum's observed allocation. Leave out "
                 'allocation, or set variance="asymptotic" or "df-adjusted".'
             )
-        if "rate" in self.contrast and self.follow_up is None:
-            raise SpecificationError("A rate ratio needs the time at risk. Set follow_up=... too.")
-        if "odds" in self.contrast and self.follow_up is not None:
-            raise SpecificationError('Rates have no odds. Set contrast="rate-ratio".')
-        if self.per_patient == "mean" and self.follow_up is not None:
-            raise SpecificationError('A rate is a sum over follow-up. Set per_patient="sum".')
 
-    def _counts_events(self) -> bool:
-        return self.follow_up is not None
+    def _short_way(self, given: dict[str, Any]) -> Endpoint:
+        if self.outcome is None:
+            raise SpecificationError("Name a column with outcome=..., or give an endpoint=...")
+        endpoint = (Mean if self.follow_up is None else Rate)(**given)
+        if isinstance(self.contrast, str) and self.contrast not in endpoint.contrasts:
+            for other, advice in _NEEDED_FOR.items():
+                if self.contrast in other.contrasts:
+                    raise SpecificationError(advice, option="contrast")
+        return endpoint
 
-    def _outcome_columns(self) -> tuple[tuple[str, str], ...]:
-        time = () if self.follow_up is None else (("follow-up", self.follow_up),)
-        return (("outcome", self.outcome), *time)
-
-    def fit(self, data: Any, *, design: Any = None) -> "AnalysisResult":
+    def fit(self, data: Any, *, design: Any = None) -> AnalysisResult:
         """Analyze a trial.
 
         Parameters
@@ -184,112 +168,44 @@ class Analysis(BaseAnalysis):
         design
             The trial's design, if you want a warning when its factors are left out.
         """
-        from trialkit.analysis.endpoints.score_tables import analyze
-
-        return analyze(self, data, design)
+        return AnalysisResult._of(self, data, design)
 
 
-def adjuster_of(analysis: Analysis) -> Adjuster:
-    """The adjuster that was asked for, or the default."""
-    if analysis.adjuster is not None:
-        return analysis.adjuster
-    return OLS() if analysis.covariates else Unadjusted()
+@attrs.frozen(kw_only=True)
+class SurvivalAnalysis(BaseAnalysis):
+    """The stratified, covariate-adjusted log-rank test and marginal hazard ratio.
+
+    Each comparison uses the patients of its two arms alone. Covariates sharpen the estimate of
+    the unadjusted hazard ratio; they do not turn it into a conditional one, as in a Cox model.
+    The other parameters are those of `Analysis`.
+
+    Parameters
+    ----------
+    time
+        The column of times to the event or to censoring.
+    event
+        The column that is 1, True or yes where the event was seen. With `event_value`, it may
+        have several codes, and all the others count as censoring.
+    censor
+        In place of `event`: a column such as ADaM's CNSR, in which 0 is the event and every other
+        code is censoring.
+    contrast
+        "log-hazard-ratio" or "hazard-ratio".
+    """
+
+    time: str
+    event: str | None = None
+    censor: str | None = None
+    contrast: str = Default("log-hazard-ratio")
+    variance: str = Default("asymptotic")
+
+    def __attrs_post_init__(self) -> None:
+        names = argument_names(HazardRatio)
+        self._settle(HazardRatio(**{name: getattr(self, name) for name in names}))
+
+    def fit(self, data: Any, *, design: Any = None) -> SurvivalResult:
+        """Analyze a trial. The parameters are those of `Analysis.fit`."""
+        return SurvivalResult._of(self, data, design)
 
 
-def target_shares(analysis: Analysis, labels: tuple[Any, ...]) -> Floats | None:
-    """`analysis.allocation` in the order of the arms."""
-    if analysis.allocation is None:
-        return None
-    given = {label_key(arm): share for arm, share in analysis.allocation}
-    if set(given) != {label_key(label) for label in labels}:
-        raise DataError(
-            f"allocation names the arms {listing(arm for arm, _ in analysis.allocation)}, but the "
-            f"data have {listing(labels)}. Give a share for exactly those."
-        )
-    shares: Floats = np.array([given[label_key(label)] for label in labels])
-    return shares / float(shares.sum())
-
-
-def _check_fit_for_purpose(analysis: Analysis, encoded: Encoded, adjuster: Adjuster) -> None:
-    name = quoted(analysis.outcome)
-    if "odds" in analysis.contrast and not is_binary(encoded.outcome):
-        raise DataError(
-            f"An odds ratio needs a 0/1 outcome, but {name} has other values. If it has just two, "
-            "set event_value=... to the one that is the event."
-        )
-    if "risk" in analysis.contrast and encoded.time is None:
-        values = np.unique(encoded.outcome)
-        if len(values) == 2 and values.all():
-            raise DataError(
-                f"{name} has just the values {listing(values)}, and a ratio of such codes means "
-                "nothing. Set event_value=... to the one that is the event."
-            )
-    if encoded.time is not None and encoded.outcome.min() < 0:
-        raise DataError(f"With follow-up, {name} must count events, but it has negative values.")
-    for wanted in getattr(adjuster, "unpenalized", ()):
-        if label_key(wanted) not in map(label_key, encoded.features.sources):
-            raise DataError(
-                f"{quoted(wanted)} is named as unpenalized, but is not among the covariates. "
-                "Add it to them."
-            )
-
-
-@attrs.frozen
-class Estimate:
-    """The estimator applied to one trial."""
-
-    trial: TrialData
-    adjustment: Adjustment
-    moments: Moments
-
-
-def estimate(analysis: Analysis, encoded: Encoded, notes: Notes) -> Estimate:
-    """Pool, screen, adjust, and take the moments."""
-    adjuster = adjuster_of(analysis)
-    _check_fit_for_purpose(analysis, encoded, adjuster)
-    encoded = complete_strata(encoded, analysis.sparse_strata, notes)
-    trial = as_rates(TrialData.arrange(encoded))
-    if not getattr(adjuster, "keeps_every_covariate", False):
-        exempt = exempt_columns(adjuster, trial.features.sources)
-        trial = screen(trial, notes, exempt, by_values=getattr(adjuster, "coding_matters", False))
-    adjustment = checked_fit(adjuster, trial)
-    notes.remarks += adjustment.remarks
-    notes.warnings += adjustment.warnings
-    return Estimate(
-        trial, adjustment, moments_of(trial, adjustment, is_risk_difference(analysis, encoded))
-    )
-
-
-def mean_effects(
-    analysis: Analysis, moments: Moments, labels: tuple[Any, ...], variance: str
-) -> contrasts.Effects:
-    """The analysis's contrasts under one variance, with a NaN se where there is none."""
-    spread = covariance(moments, variance, target_shares(analysis, labels))
-    matrix = contrasts.pair_matrix(len(labels), analysis.comparisons)
-    return contrasts.effects_of(moments.arm_means, spread, analysis.contrast, matrix)
-
-
-def checked_effects(
-    analysis: Analysis, moments: Moments, labels: tuple[Any, ...], variance: str
-) -> contrasts.Effects:
-    """As `mean_effects`, but with an explanation in place of NaN."""
-    effects = mean_effects(analysis, moments, labels, variance)
-    if np.isfinite(effects.se).all():
-        return effects
-    means = moments.arm_means
-    defined = contrasts.link(means, analysis.contrast)[2]
-    if not defined.all():
-        at = int(defined.argmin())
-        why = "has no events" if means[at] == 0 else f"has an estimated mean of {means[at]:.4g}"
-        raise DataError(
-            f"Arm {quoted(labels[at])} {why}, so the {analysis.contrast.replace('-', ' ')} has no "
-            'finite estimate. Set contrast="difference".'
-        )
-    arm, other = contrasts.pairs_of(len(labels), analysis.comparisons)[
-        np.isnan(effects.se).argmax()
-    ]
-    raise DataError(
-        f"The outcome {quoted(analysis.outcome)} shows no variation within arms "
-        f"{quoted(labels[arm])} and {quoted(labels[other])}, beyond what strata and covariates "
-        "explain, so there is no standard error. Check the columns, or use an exact test."
-    )
+AnyAnalysis = Analysis | SurvivalAnalysis

@@ -1,8 +1,9 @@
-"""The laws that every adjuster must obey, as a check that its author can run."""
+"""The laws that every adjuster and endpoint must obey, as checks that their authors can run."""
 
 import contextlib
-import json
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import attrs
 import numpy as np
@@ -13,10 +14,12 @@ from trialkit.analysis.adjusters.protocol import ADJUSTERS, Adjuster
 from trialkit.analysis.adjusters.saved_models import UnsavedPartError
 from trialkit.analysis.analyses import Analysis
 from trialkit.analysis.data.encoding import prepare
-from trialkit.analysis.inference.variance import VARIANCES
-from trialkit.analysis.saving import effects_by_variance
-from trialkit.analysis.trial import Floats, Notes, TrialData
-from trialkit.errors import ConformanceError
+from trialkit.analysis.endpoints.protocol import ENDPOINTS, Endpoint
+from trialkit.analysis.endpoints.scores import ScoreEndpoint, checked_scores
+from trialkit.analysis.options import without_adjustment
+from trialkit.analysis.trial import Encoded, Floats, Notes, TrialData
+from trialkit.errors import ConformanceError, DataError
+from trialkit.tables import frames
 
 _COVARIATES = ["x1", "x2", "x3"]
 _Change = Callable[[pd.DataFrame], pd.DataFrame]
@@ -52,14 +55,38 @@ def example_trial(outcome: str, seed: int) -> pd.DataFrame:
 
 
 def _figures(analysis: Analysis, data: pd.DataFrame) -> Floats:
-    """The estimate, and its standard error under each variance."""
-    encoded = prepare(analysis, data, Notes()).encoded
-    effects = effects_by_variance(analysis, encoded, VARIANCES, Notes())
-    return np.concatenate([effects[0].estimate, *(each.se for each in effects)])
+    """The estimate less no effect, and its standard error under each variance."""
+    encoded, settings = prepare(analysis, data, Notes()).encoded, analysis._settings
+    versions = [attrs.evolve(settings, variance=it) for it in analysis._endpoint.variances]
+    fit = analysis._fit_coded(encoded, Notes(), versions[0])
+    effects = [fit.checked_effects(), *(fit.effects_under(it) for it in versions[1:])]
+    estimate = effects[0].estimate - settings.contrast.no_effect
+    return np.concatenate([estimate[:1], *(each.se[:1] for each in effects)])
+
+
+def _check_laws(
+    name: str, analysis: Analysis, data: pd.DataFrame, laws: Mapping[str, _Change]
+) -> None:
+    expected = _figures(analysis, data)
+    for law, change in laws.items():
+        found = _figures(analysis, change(data))
+        found[0] *= -1 if law == "swap-arms" else 1
+        if not np.abs(found - expected).max() <= 1e-6 * expected[1]:
+            raise ConformanceError(
+                f"{name} breaks the law {law!r}: the estimate went from {expected[0]:.8g} to "
+                f"{found[0]:.8g}, and its standard error from {expected[1]:.8g} to {found[1]:.8g}."
+            )
+
+
+def _laws_but(skip: Sequence[str], laws: Mapping[str, _Change]) -> dict[str, _Change]:
+    for law in as_tuple(skip):
+        check_choice("law", law, laws)
+    return {law: change for law, change in laws.items() if law not in as_tuple(skip)}
 
 
 def _changes_its_input(adjuster: Adjuster, analysis: Analysis, data: pd.DataFrame) -> bool:
-    given, kept = (TrialData.arrange(prepare(analysis, data, Notes()).encoded) for _ in range(2))
+    trial = prepare(analysis, data, Notes()).encoded
+    given, kept = (TrialData.arrange(trial) for _ in range(2))
     adjuster.fit(given)
     pairs = zip(attrs.astuple(given), attrs.astuple(kept), strict=True)
     same_features = np.array_equal(given.features.values, kept.features.values)
@@ -99,25 +126,98 @@ def check_adjuster(
     """
     check_choice("outcome", outcome, ("continuous", "binary", "count"))
     check_whole("seed", seed, least=0)
-    for law in as_tuple(skip):
-        check_choice("law", law, _LAWS)
+    laws = _laws_but(skip, _LAWS)
     analysis = Analysis(
         outcome="y", treatment="arm", strata=["site"], covariates=_COVARIATES, adjuster=adjuster
     )
     name, data = type(adjuster).__name__, example_trial(outcome, seed)
     if ADJUSTERS.name_of(adjuster):
-        saved = json.dumps(ADJUSTERS.to_dict(adjuster), default=repr)
         with contextlib.suppress(UnsavedPartError):  # A plain refusal changes nothing.
-            if ADJUSTERS.from_dict(json.loads(saved)) != adjuster:
-                raise ConformanceError(f"{name} changes when it is saved as JSON and loaded.")
+            ADJUSTERS.check_round_trip(adjuster)
     if _changes_its_input(adjuster, analysis, data):
         raise ConformanceError(f"{name} changes the arrays that it is given. Work on copies.")
-    expected = _figures(analysis, data)
-    for law in (law for law in _LAWS if law not in as_tuple(skip)):
-        found = _figures(analysis, _LAWS[law](data))
-        found[0] *= -1 if law == "swap-arms" else 1
-        if np.abs(found - expected).max() > 1e-6 * expected[1]:
-            raise ConformanceError(
-                f"{name} breaks the law {law!r}: the estimate went from {expected[0]:.8g} to "
-                f"{found[0]:.8g}, and its standard error from {expected[1]:.8g} to {found[1]:.8g}."
-            )
+    _check_laws(name, analysis, data, laws)
+
+
+def _check_variance(name: str, analysis: Analysis, data: pd.DataFrame) -> None:
+    """Scores that leave out part of a patient's influence give a wrong standard error."""
+    bare = without_adjustment(attrs.evolve(analysis, strata=()))
+    trial = prepare(bare, data, Notes()).encoded
+    found = bare._fit_coded(trial, Notes()).checked_effects()
+    rows = np.arange(len(trial.arm))
+    left_out = np.array(
+        [bare._fit_coded(trial.take(rows != at), Notes()).effects().estimate[0] for at in rows]
+    )
+    jackknife = float(np.sqrt((len(rows) - 1) * left_out.var()))
+    if not 0.8 < found.se[0] / jackknife < 1.25:
+        raise ConformanceError(
+            f"{name} gives the standard error {found.se[0]:.4g}, but leaving out one patient at a "
+            f"time gives {jackknife:.4g}. A score must be the arm's estimate plus the patient's "
+            "whole influence on it."
+        )
+
+
+def check_endpoint(
+    endpoint: Endpoint, data: Any, *, adjuster: Adjuster | None = None, skip: Sequence[str] = ()
+) -> None:
+    """Check that an endpoint can be saved, ignores how a trial is written down, and has a fair SE.
+
+    The patients are dealt into two arms and three strata, and given three covariates. The standard
+    error must be within a fifth of the jackknife's. Use `simulate` to check coverage.
+
+    Parameters
+    ----------
+    endpoint
+        The endpoint.
+    data
+        A table with its columns and no gaps, of which the first 180 rows are used. It needs 60.
+    adjuster
+        By default, OLS if the endpoint takes covariates.
+    skip
+        Laws that do not apply, from those of `check_adjuster` and "jackknife". An estimate that is
+        not smooth, such as a median, has no jackknife.
+
+    Raises
+    ------
+    TrialkitError
+        Naming the first law that is broken.
+
+    Examples
+    --------
+    >>> import trialkit as tk
+    >>> grades = tk.Analysis(outcome="gradesq34", treatment="arm")._endpoint
+    >>> tk.check_endpoint(grades, tk.datasets.load_peru_iron())
+    """
+    laws = _laws_but(skip, _LAWS | {"jackknife": _LAWS["repeat"]})
+    covariates = () if "covariates" in endpoint.refuses else _COVARIATES
+    analysis = Analysis(
+        endpoint=endpoint, treatment="arm", strata="site", covariates=covariates, adjuster=adjuster
+    )
+    name, frame = type(endpoint).__name__, frames.as_frame(data)
+    if len(frame) < 60:
+        raise DataError(f"The check needs at least 60 patients, but the data have {len(frame)}.")
+    if ENDPOINTS.name_of(endpoint):
+        ENDPOINTS.check_round_trip(endpoint)
+    trial = example_trial("continuous", 0).drop(columns="y").sample(frac=1, random_state=0)
+    own = frames.find_columns(frame, list(endpoint.columns().values()), role="endpoint's column")
+    trial = pd.concat(
+        [it.reset_index(drop=True) for it in (trial, frame[own])], axis=1, join="inner"
+    )
+    if isinstance(endpoint, ScoreEndpoint):
+        _check_scores(name, endpoint, prepare(analysis, trial, Notes()).encoded)
+    _check_laws(name, analysis, trial, laws)
+    if "jackknife" in laws:
+        _check_variance(name, analysis, trial)
+
+
+def _check_scores(name: str, endpoint: ScoreEndpoint, trial: Encoded) -> None:
+    kept = copy.deepcopy(trial)
+    scores = checked_scores(endpoint, trial).copy()
+    pairs = zip(*((*it.measured.values(), it.arm, it.stratum) for it in (trial, kept)), strict=True)
+    if not all(np.array_equal(*pair) for pair in pairs):
+        raise ConformanceError(f"{name} changes the arrays that it is given. Work on copies.")
+    elsewhere = attrs.evolve(trial, arm=np.roll(trial.arm, 1))
+    if endpoint.scores_ignore_arms and not np.allclose(scores, checked_scores(endpoint, elsewhere)):
+        raise ConformanceError(
+            f"{name} sets scores_ignore_arms, but its scores depend on the arms."
+        )

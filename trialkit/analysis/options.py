@@ -1,43 +1,53 @@
-"""The options that every kind of analysis shares."""
+"""The options that every analysis shares, and the one path from a coded trial to its fit."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, TypeVar
 
 import attrs
 
 from trialkit import _fields
-from trialkit._labels import Label, plain
-from trialkit.analysis.data.conditions import Condition, as_conditions, conditions_to_plain
+from trialkit._labels import Label, listing, plain, quoted
+from trialkit.analysis.adjusters.fixed import Unadjusted
+from trialkit.analysis.adjusters.ols import OLS
+from trialkit.analysis.adjusters.protocol import ADJUSTERS, Adjuster
+from trialkit.analysis.data.options import DataOptions
+from trialkit.analysis.data.strata import complete_strata
+from trialkit.analysis.endpoints.protocol import ENDPOINTS, Endpoint, Fit
+from trialkit.analysis.inference.settings import Settings
+from trialkit.analysis.trial import Encoded, Notes
 from trialkit.errors import SpecificationError
 
-_optional = attrs.validators.optional
+
+class Default(str):
+    """A value that the user did not give, for which an endpoint puts its own."""
+
+    __slots__ = ()
 
 
-def _as_id(value: Any) -> Any:
-    """One column stays a name, and several become a tuple."""
-    names = _fields.as_tuple(value)
-    return names[0] if len(names) == 1 else names or None
+def _as_adjuster(value: Adjuster | str | Mapping[str, Any] | None) -> Adjuster | None:
+    if isinstance(value, str | Mapping):
+        return ADJUSTERS.from_plain(value)
+    is_model_or_class = hasattr(value, "get_params") or isinstance(value, type)
+    if value is None or (isinstance(value, Adjuster) and not is_model_or_class):
+        return value
+    raise SpecificationError(
+        f"adjuster must be an adjuster such as trialkit.Lasso(), but is {quoted(value)}. "
+        "Wrap a scikit-learn model in trialkit.CrossFit or trialkit.LinearLearner.",
+        option="adjuster",
+    )
 
 
 @attrs.frozen(kw_only=True)
-class BaseAnalysis:
+class BaseAnalysis(DataOptions):
     """Base of `Analysis`, which documents these fields, and of `SurvivalAnalysis`."""
 
-    treatment: str = attrs.field(validator=_fields.column_name)
-    control: Label | None = attrs.field(
-        default=None, converter=plain, validator=_optional(_fields.label)
+    event_value: Label | None = attrs.field(default=None, converter=plain)
+    blank_means_no: bool = False
+    adjuster: Adjuster | None = attrs.field(
+        default=None, converter=_as_adjuster, metadata={"to_plain": ADJUSTERS.record}
     )
-    strata: tuple[str, ...] = attrs.field(
-        default=(), converter=_fields.as_tuple, validator=_fields.column_names
-    )
-    covariates: tuple[str, ...] = attrs.field(
-        default=(), converter=_fields.as_tuple, validator=_fields.column_names
-    )
-    categorical: tuple[str, ...] = attrs.field(
-        default=(), converter=_fields.as_tuple, validator=_fields.column_names
-    )
-    event_value: Label | None = attrs.field(
-        default=None, converter=plain, validator=_optional(_fields.label)
-    )
+    variance: str = Default("small-sample")
+    contrast: str = Default("difference")
     comparisons: str = attrs.field(
         default="control", validator=_fields.one_of("control", "all-pairs")
     )
@@ -45,63 +55,71 @@ class BaseAnalysis:
     alternative: str = attrs.field(
         default="two-sided", validator=_fields.one_of("two-sided", "greater", "less")
     )
-    null: float | None = attrs.field(default=None, validator=_optional(_fields.finite))
-    missing_outcome: str = attrs.field(default="error", validator=_fields.one_of("error", "drop"))
-    sparse_strata: str = attrs.field(
-        default="error", validator=_fields.one_of("error", "pool", "drop")
-    )
-    where: tuple[Condition, ...] | None = attrs.field(
-        default=None, converter=as_conditions, metadata={"to_plain": conditions_to_plain}
-    )
-    patient: str | tuple[str, ...] | None = attrs.field(default=None, converter=_as_id)
-    per_patient: str | None = attrs.field(
-        default=None, validator=_optional(_fields.one_of("sum", "mean"))
-    )
-    blank_means_no: bool = attrs.field(default=False, validator=_fields.boolean)
-    contrast: str
+    null: float | None = attrs.field(default=None, validator=_fields.optional(_fields.finite))
+    _endpoint: Endpoint = attrs.field(init=False, eq=False, repr=False)
+    _settings: Settings = attrs.field(init=False, eq=False, repr=False)
 
-    def __attrs_post_init__(self) -> None:
-        if self.null is not None and is_ratio(self.contrast) and self.null <= 0:
-            raise _fields.refuse("null", f"positive for a {self.contrast}", self.null)
-        _fields.column_names(self, attrs.fields(BaseAnalysis).patient, self._id_columns())
-        if self.per_patient and self.patient is None:
+    def _settle(self, endpoint: Endpoint, allocation: Any = None) -> None:
+        """Check the options against the endpoint, and fill in its defaults."""
+        name = quoted(ENDPOINTS.name_of(endpoint) or type(endpoint).__name__)
+        given = {"covariates": self.covariates, "adjuster": self.adjuster, "allocation": allocation}
+        for option in (option for option in endpoint.refuses if given[option]):
             raise SpecificationError(
-                "per_patient combines the rows of each patient. Name their ID with patient=..."
+                f"The endpoint {name} takes no {option}. Leave that out.", option=option
             )
-        role_of: dict[Any, str] = {}
-        for role, column in self._named_columns():
-            earlier = role_of.setdefault(column, role)
-            if earlier != role and (earlier, role) != ("stratum", "covariate"):
-                raise SpecificationError(clash(column, earlier, role))
+        if self.per_patient and self.per_patient not in endpoint.combines_rows_by:
+            rules = listing(endpoint.combines_rows_by)
+            remedy = f"Use {rules}." if rules else "Select one row for each patient with where=..."
+            raise SpecificationError(
+                f"For the endpoint {name}, a patient's rows cannot be combined by their "
+                f"{self.per_patient}. {remedy}",
+                option="per_patient",
+            )
+        adjuster = self.adjuster
+        if adjuster is None:
+            adjuster = OLS() if self.covariates else Unadjusted()
+        own = {
+            "contrast": next(iter(endpoint.contrasts)),
+            "variance": endpoint.default_variance(adjuster),
+        }
+        for option, choices in (("contrast", endpoint.contrasts), ("variance", endpoint.variances)):
+            if isinstance(getattr(self, option), Default):
+                object.__setattr__(self, option, Default(own[option]))
+            _fields.check_choice(option, getattr(self, option), choices)
+        settings = Settings(
+            contrast_name=str(self.contrast),
+            contrast=endpoint.contrasts[self.contrast],
+            adjuster=adjuster,
+            variance=str(self.variance),
+            allocation=allocation,
+            comparisons=self.comparisons,
+            confidence=self.confidence,
+            alternative=self.alternative,
+            null=self.null,
+        )
+        object.__setattr__(self, "_endpoint", endpoint)
+        object.__setattr__(self, "_settings", settings)
+        self._check_columns()
 
-    def _outcome_columns(self) -> tuple[tuple[str, str], ...]:
-        """The role and name of the outcome's column, and then of the time's if there is one."""
-        raise NotImplementedError
+    @property
+    def _reader(self) -> Endpoint:
+        return self._endpoint
 
-    def _counts_events(self) -> bool:
-        """Whether an outcome of 0s and 1s would be a count, and not a yes or no."""
-        return False
-
-    def _id_columns(self) -> tuple[str, ...]:
-        return _fields.as_tuple(self.patient)
-
-    def _named_columns(self) -> list[tuple[str, str]]:
-        return [
-            *self._outcome_columns(),
-            ("treatment", self.treatment),
-            *(("stratum", name) for name in self.strata),
-            *(("covariate", name) for name in self.covariates),
-        ]
+    def _fit_coded(self, trial: Encoded, notes: Notes, settings: Settings | None = None) -> Fit:
+        whole = complete_strata(trial, self.sparse_strata, notes)
+        return self._endpoint.fit(whole, settings or self._settings, notes)
 
 
-def is_ratio(contrast: str) -> bool:
-    """Whether the contrast is reported as a ratio, and so tested on the log scale."""
-    return contrast.endswith("-ratio") and not contrast.startswith("log-")
+_Analysis = TypeVar("_Analysis", bound=BaseAnalysis)
 
 
-def clash(column: object, first_role: str, second_role: str) -> str:
-    """The message for a column that has been given two roles."""
-    remedy = "Give each its own column."
-    if second_role in ("stratum", "covariate"):
-        remedy = "Strata and covariates must be known before randomization: remove it from them."
-    return f"{column!r} is the {first_role} and cannot also be a {second_role}. {remedy}"
+def check_is_analysis(analysis: object) -> None:
+    if not isinstance(analysis, BaseAnalysis):
+        raise SpecificationError(
+            f"Expected a trialkit.Analysis or SurvivalAnalysis, but got {quoted(analysis)}."
+        )
+
+
+def without_adjustment(analysis: _Analysis) -> _Analysis:
+    """The same analysis with its strata but no covariates."""
+    return attrs.evolve(analysis, covariates=(), categorical=(), adjuster=None)

@@ -12,6 +12,8 @@ from trialkit._labels import label_text, printable
 Floats = NDArray[np.float64]
 Integers = NDArray[np.intp]
 Flags = NDArray[np.bool_]
+#: An endpoint's columns as numbers, by role.
+Measured = Mapping[str, Floats]
 
 
 def stratum_text(columns: tuple[str, ...], values: tuple[Any, ...]) -> str:
@@ -73,32 +75,54 @@ class Features:
 class Encoded:
     """The patients to be analyzed, validated and coded, in the order of the data."""
 
-    outcome: Floats  #: for a time to event, 1 where the event was seen
-    time: Floats | None  #: follow-up, where the analysis has one
+    measured: Measured  #: as the endpoint read them, without gaps
     arm: Integers  #: 0 is the control
     stratum: Integers
     features: Features
     arm_labels: tuple[Any, ...]
     stratum_labels: tuple[str, ...]
 
-    def take(self, rows: Flags) -> "Encoded":
+    def take(self, rows: Flags | Integers) -> "Encoded":
         """Some of the patients, in the strata that still have any."""
         present, stratum = np.unique(self.stratum[rows], return_inverse=True)
         return attrs.evolve(
             self,
-            outcome=self.outcome[rows],
-            time=None if self.time is None else self.time[rows],
+            measured={role: values[rows] for role, values in self.measured.items()},
             arm=self.arm[rows],
             stratum=stratum,
             features=attrs.evolve(self.features, values=self.features.values[rows]),
             stratum_labels=tuple(self.stratum_labels[at] for at in present),
         )
 
+    def of_arms(self, control: int, arm: int) -> "Encoded":
+        """The trial of two of the arms."""
+        if (control, arm, len(self.arm_labels)) == (0, 1, 2):
+            return self
+        pair = self.take((self.arm == control) | (self.arm == arm))
+        labels = self.arm_labels[control], self.arm_labels[arm]
+        return attrs.evolve(pair, arm=(pair.arm == arm).astype(np.intp), arm_labels=labels)
+
+    def without_covariates(self) -> "Encoded":
+        return attrs.evolve(self, features=self.features.take(np.arange(0)))
+
+    def cells(self) -> Integers:
+        """Each patient's cell, numbered as in `sizes().ravel()`."""
+        return self.stratum * len(self.arm_labels) + self.arm
+
     def sizes(self) -> Integers:
         """Patients by stratum and arm."""
         shape = len(self.stratum_labels), len(self.arm_labels)
-        cells = self.stratum * shape[1] + self.arm
-        return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+        return np.bincount(self.cells(), minlength=shape[0] * shape[1]).reshape(shape)
+
+    def order(self) -> Integers:
+        """The rows, sorted into cells."""
+        small = np.min_scalar_type(len(self.stratum_labels) * len(self.arm_labels))
+        return self.cells().astype(small).argsort(kind="stable")
+
+    def rows_by_stratum(self) -> list[Integers]:
+        return np.split(
+            self.stratum.argsort(kind="stable"), np.bincount(self.stratum).cumsum()[:-1]
+        )
 
 
 @attrs.define
@@ -129,7 +153,7 @@ class TrialData:
     x, y
         Covariates (patients, p) and outcome, each centred in its cell: one arm of one stratum.
     outcome
-        The outcome, not centred.
+        The outcome, not centred. For an endpoint other than a mean, it is the patient's score.
     features
         The covariates, not centred (`values`), with their `names` and `sources`.
     arm, stratum
@@ -154,14 +178,18 @@ class TrialData:
     follow_up: Floats | None = None
 
     @classmethod
-    def arrange(cls, encoded: Encoded) -> "TrialData":
-        """Sort patients into cells and centre them."""
-        sizes = encoded.sizes()
-        cell = encoded.stratum * sizes.shape[1] + encoded.arm
-        order = cell.astype(np.min_scalar_type(sizes.size)).argsort(kind="stable")
+    def arrange(
+        cls,
+        encoded: Encoded,
+        scores: Floats | None = None,
+        events: Floats | None = None,
+        follow_up: Floats | None = None,
+    ) -> "TrialData":
+        """Sort patients into cells and centre them. The outcome is the scores, if any are given."""
+        sizes, order = encoded.sizes(), encoded.order()
         given = encoded.features
         features = attrs.evolve(given, values=given.values.take(order, axis=0))
-        outcome = encoded.outcome[order]
+        outcome = (next(iter(encoded.measured.values())) if scores is None else scores)[order]
         x, x_means = centre_in_groups(features.values, sizes.ravel())
         y, y_means = centre_in_groups(outcome, sizes.ravel())
         return cls(
@@ -176,8 +204,8 @@ class TrialData:
             y_means=y_means.reshape(sizes.shape),
             arm_labels=encoded.arm_labels,
             stratum_labels=encoded.stratum_labels,
-            events=None if encoded.time is None else outcome,
-            follow_up=None if encoded.time is None else encoded.time[order],
+            events=None if events is None else events[order],
+            follow_up=None if follow_up is None else follow_up[order],
         )
 
     @property

@@ -16,8 +16,9 @@ import pandas as pd
 from trialkit._extras import require
 from trialkit._fields import check_keys, check_whole
 from trialkit._labels import label_key, quoted
+from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.results.result import Result, as_json_value
-from trialkit.analysis.saving import AnyAnalysis, analysis_from_dict
+from trialkit.analysis.saving import analysis_from_dict, vary
 from trialkit.cli import reading
 from trialkit.cli.analysis_flags import adjuster_options, as_flags, speaking_in_flags
 from trialkit.cli.console import show, show_json, tell
@@ -26,7 +27,7 @@ from trialkit.enrollment.ledger import Ledger
 from trialkit.enrollment.levels import apply_levels
 from trialkit.errors import DataError, SpecificationError, TrialkitError, TrialkitWarning
 from trialkit.rerandomization import RandomizationTest, randomization_test
-from trialkit.spec import Spec, read_spec, vary
+from trialkit.spec import Spec, read_spec
 from trialkit.tables.annotations import carry_over
 from trialkit.tables.frames import PATIENT_IDS
 from trialkit.tables.inputs import Inputs
@@ -119,16 +120,14 @@ class Request:
         changes = self.options | ({"adjuster": adjuster} if adjuster else {})
         options = vary(base, changes)
         status = "censor" if "censor" in options else "event"
-        needed = ("time", status) if {"time", status} & set(options) else ("outcome",)
+        needed: tuple[str, ...] = (
+            ("time", status) if {"time", status} & set(options) else ("outcome",)
+        )
+        needed = () if "endpoint" in options else needed
         lacking = [f"--{key}" for key in (*needed, "treatment") if key not in options]
         if lacking and (changes or not table):
             raise SpecificationError(
                 f"Give {' and '.join(lacking)}, or a --spec with an [analysis] section."
-            )
-        if "time" in options and {"adjuster", "outcome", "variance", "follow_up"} & set(changes):
-            raise SpecificationError(
-                "A time to event is adjusted by OLS and has one variance. With --time, leave out "
-                "--outcome, --follow-up, --variance, --adjust and its options."
             )
         if not table:
             return {"": analysis_from_dict(options)}, ""
@@ -218,7 +217,7 @@ class Request:
         except TrialkitError as error:
             if name in ("", _CHANGED):
                 raise
-            raise type(error)(f"In [supporting.{name}]: {error}") from error
+            raise error.within(f"In [supporting.{name}]") from error
 
     def _write_report(
         self,

@@ -36,6 +36,12 @@ def analyze(
         Path | None, _flag("FILE", "A trial.toml with the analysis. Flags change what it says.")
     ] = None,
     outcome: Annotated[_Text, _flag("COLUMN", "A continuous, binary or count outcome.")] = None,
+    endpoint: Annotated[
+        _Text, _flag("NAME", "What to compare, if not a mean, a risk, a rate or a hazard.")
+    ] = None,
+    endpoint_option: Annotated[
+        _Texts, _flag("KEY=VALUE", "A parameter of the endpoint that has no flag. Repeatable.")
+    ] = None,
     treatment: Annotated[_Text, _flag("COLUMN", "The arms.")] = None,
     control: Annotated[_Text, _flag("ARM", "The control arm. Needed unless arms are 0/1.")] = None,
     where: Annotated[
@@ -184,7 +190,9 @@ def analyze(
             missing_codes=missing_codes,
         ),
         spec_path=spec,
-        options=given(
+        options=settings("--endpoint-option", endpoint_option)
+        | given(
+            endpoint=endpoint,
             outcome=outcome,
             treatment=treatment,
             control=control,

@@ -1,7 +1,6 @@
 """The laws that every design must obey, as a check that its author can run."""
 
 import copy
-import json
 from collections.abc import Iterable
 
 import attrs
@@ -10,7 +9,7 @@ import numpy as np
 from trialkit.designs.draws import seeded_draws
 from trialkit.designs.engine import Cohort, allocate, check_is_design, patients_of, step
 from trialkit.designs.protocol import Design, Floats, State
-from trialkit.designs.registry import design_from_dict, design_to_dict
+from trialkit.designs.registry import DESIGNS, design_from_dict, design_to_dict
 from trialkit.errors import ConformanceError
 
 _PATIENTS = 40
@@ -54,12 +53,7 @@ def _draws(first: int, count: int) -> Iterable[Floats]:
 
 
 def _is_a_value(design: Design) -> str | None:
-    try:
-        saved = json.dumps(design_to_dict(design))
-    except TypeError as error:
-        return f"has a parameter that cannot be saved ({error}). Use text, numbers and lists."
-    if design_from_dict(json.loads(saved)) != design:
-        return "changes when saved and loaded. Give list parameters converter=tuple."
+    DESIGNS.check_round_trip(design)
     try:
         setattr(copy.copy(design), "arms", design.arms)  # noqa: B010
     except AttributeError:

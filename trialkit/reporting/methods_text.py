@@ -1,21 +1,15 @@
 """A methods paragraph, generated from the specification."""
 
+import functools
 from typing import Any
 
 from trialkit._labels import label_text, listing
 from trialkit._registry import options_of
 from trialkit._version import __version__
-from trialkit.analysis.analyses import Analysis
 from trialkit.analysis.results import display
 from trialkit.analysis.results.result import Result
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import DESIGNS
-
-_VARIANCES = {
-    "small-sample": "a design-robust variance with held-out residuals, and a Satterthwaite t",
-    "asymptotic": "the design-robust asymptotic variance, and a normal",
-    "df-adjusted": "the design-robust variance with a degrees-of-freedom factor, and a normal",
-}
 
 
 def _names(values: Any) -> str:
@@ -47,29 +41,21 @@ def _estimation(result: Result) -> list[str]:
     against = f"Each arm was compared with the control, {label_text(result.arms.index[0])},"
     if analysis.comparisons == "all-pairs":
         against = "Each pair of arms was compared"
-    columns = [_titled(result, name) for _, name in analysis._outcome_columns()]
-    outcome = columns[0]
+    titled = functools.partial(_titled, result)
+    outcome = display.with_columns(result, result._wording.outcome, titled)
     if analysis.per_patient:
         outcome = f"each patient's {analysis.per_patient} of {outcome}"
-    if len(columns) > 1:
-        rate = f"{outcome} per unit of {columns[1]}"
-        time = f"the time to an event, {columns[1]}, with its status in {outcome}"
-        outcome = rate if isinstance(analysis, Analysis) else time
-    strata = _names(_titled(result, name) for name in prepared.strata)
-    strata = f", stratified by {strata}" if strata else ""
-    sentences = [f"{against} on {outcome}, as the {display.contrast_name(result).lower()}{strata}."]
-    covariates = ""
-    if prepared.covariates and (result.selected or len(getattr(result, "lambdas", ()))):
-        titled = (_titled(result, name) for name in prepared.covariates)
-        covariates = f", with the baseline covariates {_names(titled)}"
-    if isinstance(analysis, Analysis):
-        return [
-            *sentences,
-            f"Arm means came from the regression-adjusted estimator of Liu, Tu and Ma, using "
-            f"{result.method}{covariates}.",
-            f"Inference used {_VARIANCES[analysis.variance]} reference distribution.",
-        ]
-    return [*sentences, f"The method was the {result.method} of Ye, Shao and Yi{covariates}."]
+    strata = f", stratified by {_names(map(titled, prepared.strata))}" if prepared.strata else ""
+    covariates, name = "", display.contrast_name(result)
+    if prepared.covariates and (result.selected or len(result.lambdas)):
+        covariates = f", with the baseline covariates {_names(map(titled, prepared.covariates))}"
+    sentences = [
+        f"{against} on {outcome}, as the {name[:1].lower()}{name[1:]}{strata}.",
+        display.with_columns(result, result._wording.methods, titled),
+        f"Estimates came from {result._summary.source}, using {result.method}{covariates}.",
+        f"Inference used {result._summary.inference}.",
+    ]
+    return [sentence for sentence in sentences if sentence]
 
 
 def methods_paragraph(result: Result, design: Design | None) -> str:

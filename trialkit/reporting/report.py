@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 
 from trialkit._registry import options_of
+from trialkit.analysis.adjusters.protocol import ADJUSTERS
 from trialkit.analysis.data.encoding import prepare_to_fit
 from trialkit.analysis.results import display
 from trialkit.analysis.results.result import (
-    AnalysisResult,
     Result,
-    SurvivalResult,
     as_json_value,
     versions,
 )
@@ -35,6 +34,9 @@ from trialkit.tables.writer import write_atomically
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+#: The figure that shows each of a result's tables, with its caption.
+_PLOTS = {"kaplan_meier": ("Kaplan–Meier curves, not adjusted.", result_plots.plot_survival)}
+
 
 def _image(figure: "Figure") -> str:
     import matplotlib
@@ -47,11 +49,12 @@ def _image(figure: "Figure") -> str:
 
 
 def _figures(result: Result) -> list[tuple[str, str]]:
-    caveat = " Within strata it is not adjusted." * isinstance(result, SurvivalResult)
+    caveat = " Within strata it is not adjusted." * (not result._summary.adjusts_within_strata)
     figures = [(f"The effect by stratum and overall.{caveat}", result_plots.plot_forest(result))]
-    if isinstance(result, SurvivalResult):
-        figures.append(("Kaplan–Meier curves, not adjusted.", result_plots.plot_survival(result)))
-    if isinstance(result, AnalysisResult) and result_plots.has_validation_curves(result):
+    figures += [
+        (caption, plot(result)) for name, (caption, plot) in _PLOTS.items() if name in result.tables
+    ]
+    if result_plots.has_validation_curves(result):
         caption = "Cross-validation of the penalty. A dot marks each choice."
         figures.append((caption, result_plots.plot_validation(result)))
     return [(caption, _image(figure)) for caption, figure in figures]
@@ -90,7 +93,7 @@ def _check_same_data(result: object, data: pd.DataFrame) -> None:
         raise SpecificationError("A report needs results: call the analysis's fit method first.")
     fitted = result._prepared.encoded
     given = prepare_to_fit(result.analysis, data, None, Notes()).encoded
-    ours, theirs = ((it.outcome, it.arm, it.features.values) for it in (fitted, given))
+    ours, theirs = ((*it.measured.values(), it.arm, it.features.values) for it in (fitted, given))
     if not all(map(np.array_equal, ours, theirs)):
         raise DataError("The data are not those that were analyzed. Pass the same table.")
 
@@ -112,7 +115,7 @@ def render_report(
     seeds = [
         (f"Seed ({name.lower()[0] + name[1:]})", str(seed))
         for name, result in results
-        if (seed := getattr(getattr(result.analysis, "adjuster", None), "seed", None)) is not None
+        if (seed := ADJUSTERS.record(result.analysis._settings.adjuster).get("seed")) is not None
     ]
     seeds += [("Seed (randomization test)", str(test.seed))] if test else []
     text = data.to_csv(index=False, lineterminator="\n")

@@ -4,9 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from trialkit.analysis.options import is_ratio
 from trialkit.analysis.results import display
-from trialkit.analysis.results.result import AnalysisResult, Result, SurvivalResult
+from trialkit.analysis.results.result import Result
 from trialkit.errors import SpecificationError
 from trialkit.reporting.canvas import GREY, blank, colour, label_log_axis, literal
 
@@ -40,11 +39,11 @@ def plot_forest(result: Result) -> "Figure":
     """Each contrast within each stratum and overall, with intervals."""
     if not isinstance(result, Result):
         raise SpecificationError("A forest plot needs the result of an analysis's fit method.")
-    rows, ratio = _forest_rows(result), is_ratio(result.analysis.contrast)
+    rows, ratio = _forest_rows(result), result.analysis._settings.contrast.ratio
     figure, (axes,) = blank(8, 0.9 + 0.27 * len(rows))
     drawn = [row for _, row, _, _ in rows if row is not None and np.isfinite(row.se)]
     ends = np.array([[row.estimate, row.ci_low, row.ci_high] for row in drawn]).ravel()
-    null = float(ratio) if result.analysis.null is None else result.analysis.null
+    null = result.analysis._settings.null_as_reported
     with np.errstate(divide="ignore"):
         scaled = np.log([*ends, null]).clip(-7, None) if ratio else np.array([*ends, null])
     low, high = scaled[np.isfinite(scaled)].min(), scaled[np.isfinite(scaled)].max()
@@ -79,14 +78,16 @@ def plot_forest(result: Result) -> "Figure":
     return figure
 
 
-def plot_survival(result: SurvivalResult) -> "Figure":
+def plot_survival(result: Result) -> "Figure":
     """Kaplan–Meier curves by arm, without adjustment, above the numbers at risk."""
-    if not isinstance(result, SurvivalResult):
-        raise SpecificationError("Kaplan–Meier curves need the result of a SurvivalAnalysis.")
+    if not (isinstance(result, Result) and "kaplan_meier" in result.tables):
+        raise SpecificationError("Kaplan–Meier curves need the result of a time to event.")
     curves, arms = result.kaplan_meier, result.arms.index
     figure, (axes,) = blank(7.5, 4 + 0.2 * len(arms))
     axes.set(xlim=(0, 1.02 * curves["time"].max() or 1), ylim=(0, 1.02), ylabel="Event-free share")
-    axes.set_xlabel(literal(result._prepared.title(result.analysis._outcome_columns()[1][1]), 60))
+    axes.set_xlabel(
+        literal(result._prepared.title(result.analysis._endpoint.columns()["time"]), 60)
+    )
     ticks = [tick for tick in axes.get_xticks() if 0 <= tick <= curves["time"].max()]
 
     def below(text: str, x: float, line: int, shift: float = 0, **style: Any) -> None:
@@ -109,12 +110,10 @@ def plot_survival(result: SurvivalResult) -> "Figure":
 
 def has_validation_curves(result: Result) -> bool:
     """Whether some fit tried more than one λ."""
-    return isinstance(result, AnalysisResult) and len(result.validation_curves) > len(
-        result.lambdas
-    )
+    return isinstance(result, Result) and len(result.validation_curves) > len(result.lambdas)
 
 
-def plot_validation(result: AnalysisResult) -> "Figure":
+def plot_validation(result: Result) -> "Figure":
     """A penalized adjuster's validation error against λ, by arm, with each choice marked."""
     if not has_validation_curves(result):
         raise SpecificationError("Validation curves need an adjuster that chose λ, as Lasso does.")

@@ -13,9 +13,9 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from trialkit._fields import as_tuple, check_choice, check_distinct, check_whole
 from trialkit.analysis.adjusters.protocol import ADJUSTERS
-from trialkit.analysis.analyses import Analysis, adjuster_of
+from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.inference.variance import VARIANCES
-from trialkit.analysis.saving import AnyAnalysis, check_is_analysis, variance_of
+from trialkit.analysis.options import check_is_analysis
 from trialkit.designs.engine import check_is_design
 from trialkit.designs.registry import DESIGNS
 from trialkit.errors import SpecificationError
@@ -54,17 +54,16 @@ def named_designs(designs: Any) -> dict[str, Any]:
 
 def _analysis_name(analysis: AnyAnalysis) -> str:
     check_is_analysis(analysis)
-    if not isinstance(analysis, Analysis):
-        return "adjusted log-rank" if analysis.covariates else "log-rank"
-    adjuster = adjuster_of(analysis)
-    name = ADJUSTERS.name_of(adjuster) or type(adjuster).__name__
-    name = "unadjusted" if name == "none" else name
-    return f"{name} by stratum" if getattr(adjuster, "by_stratum", False) else name
+    adjuster = ADJUSTERS.record(analysis._settings.adjuster)
+    name = "unadjusted" if adjuster["name"] == "none" else adjuster["name"].rpartition(".")[2]
+    return analysis._endpoint.name_in_study(name + " by stratum" * bool(adjuster.get("by_stratum")))
 
 
 def _variances(analysis: AnyAnalysis, wanted: tuple[str, ...]) -> tuple[str, ...]:
+    """Those wanted that the analysis has, or else its own."""
     check_is_analysis(analysis)
-    return wanted if wanted and isinstance(analysis, Analysis) else (variance_of(analysis),)
+    known = tuple(it for it in wanted if it in analysis._endpoint.variances)
+    return known or (analysis._settings.variance,)
 
 
 def _batches(scenario: Scenario, replications: int) -> list[range]:
@@ -135,7 +134,8 @@ def simulate(
         the same results, whatever `workers` is or, unless trials are redrawn, what else is in the
         study. Another version may draw other patients, and then agrees within Monte Carlo error.
     variances
-        Variances to report from each fit, in place of each `Analysis`'s own.
+        Variances to report from each fit, in place of its own. An analysis that has none of
+        them keeps its own.
     empty_cells
         If a stratum lacks an arm, "keep" the trial, so that the analysis fails or pools as it
         would in life, or "redraw" it for all the analyses.
@@ -161,8 +161,6 @@ def simulate(
     check_choice("empty_cells", empty_cells, ("keep", "redraw"))
     if workers not in (None, -1):
         check_whole("workers", workers, least=1)
-    for variance in as_tuple(variances):
-        check_choice("variance", variance, VARIANCES)
     for size in as_tuple(sizes) or [None]:
         check_whole("sizes", size, least=4)
     check_distinct("sizes", as_tuple(sizes))
@@ -170,6 +168,11 @@ def simulate(
     populations = named("populations", populations, lambda _: "population")
     designs, analyses = named_designs(designs), named("analyses", analyses, _analysis_name)
     planned = [(each, _variances(each, as_tuple(variances))) for each in analyses.values()]
+    offered = dict.fromkeys(
+        (*VARIANCES, *(it for each, _ in planned for it in each._endpoint.variances))
+    )
+    for variance in as_tuple(variances):
+        check_choice("variance", variance, offered)
 
     cells = list(itertools.product(populations, as_tuple(sizes), designs))
     scenarios = [

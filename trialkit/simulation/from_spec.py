@@ -6,7 +6,8 @@ import attrs
 
 from trialkit._fields import check_keys, refuse
 from trialkit._registry import build
-from trialkit.analysis.saving import AnyAnalysis, without_adjustment
+from trialkit.analysis.analyses import AnyAnalysis
+from trialkit.analysis.options import without_adjustment
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
 from trialkit.enrollment.levels import apply_levels

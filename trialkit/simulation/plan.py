@@ -9,22 +9,21 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import quoted
-from trialkit.analysis import analyses as means
-from trialkit.analysis.analyses import Analysis
-from trialkit.analysis.data.column_names import is_censoring
+from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.data.covariates import covariate_columns
 from trialkit.analysis.data.encoding import number_strata, order_arms, prepare
-from trialkit.analysis.inference import contrasts
+from trialkit.analysis.inference.adjusting import mean_effects
+from trialkit.analysis.inference.contrasts import pairs_of
 from trialkit.analysis.inference.estimator import Moments
-from trialkit.analysis.saving import AnyAnalysis, effects_by_variance
+from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.trial import (
     Encoded,
     Features,
     Flags,
     Floats,
     Integers,
+    Measured,
     Notes,
-    is_binary,
     stratum_text,
 )
 from trialkit.designs.protocol import Design
@@ -87,7 +86,7 @@ class Plan:
 
     analysis: AnyAnalysis
     variances: tuple[str, ...]
-    measured: tuple[str, ...]  #: the outcome, then any time
+    measured: tuple[str, ...]  #: the endpoint's columns
     strata: tuple[str, ...]
     covariates: tuple[str, ...]
     arm_codes: Integers  #: for each of the design's arms, its code in the analysis
@@ -103,11 +102,11 @@ class Plan:
         analysis = attrs.evolve(analysis, where=None, patient=None, per_patient=None)
         order = order_arms(design.arms, analysis.control, analysis.treatment)
         header = pd.DataFrame(columns=list(columns))
-        roles = analysis._outcome_columns()
+        roles = analysis._endpoint.columns().items()
         measured = [frames.find_columns(header, [name], role=role)[0] for role, name in roles]
         strata = frames.find_columns(header, analysis.strata, role="stratum")
         covariates = covariate_columns(header, analysis.covariates)
-        if columns[measured[0]].ndim != 2:
+        if all(columns[name].ndim != 2 for name in measured):
             raise SpecificationError(
                 f"The population's outcome {quoted(measured[0])} must have shape (n, arms): "
                 "one column for each arm."
@@ -118,50 +117,40 @@ class Plan:
                     f"{quoted(name)} is an outcome, so it cannot be a stratum or a covariate."
                 )
         labels = tuple(design.arms[at] for at in order)
-        if isinstance(analysis, Analysis):
-            means.target_shares(analysis, labels)
+        analysis._settings.target_shares(labels)
         found = tuple(measured), tuple(strata), tuple(covariates)
         return cls(analysis, variances, *found, np.argsort(order), labels)
 
     @property
     def shape(self) -> tuple[int, int]:
         """Variances by comparisons."""
-        pairs = contrasts.pairs_of(len(self.arm_labels), self.analysis.comparisons)
+        pairs = pairs_of(len(self.arm_labels), self.analysis.comparisons)
         return len(self.variances), len(pairs)
 
-    def _needs_no_checks(self, measured: list[Any], covariates: list[Any]) -> bool:
-        analysis = self.analysis
-        if analysis.categorical or analysis.event_value is not None or analysis.blank_means_no:
-            return False
-        if analysis._outcome_columns()[0][0] == "censor" or is_censoring(self.measured[0]):
-            return False
-        if not all(map(is_clean, measured)) or any(
-            it.dtype.kind not in "biuf" for it in covariates
-        ):
-            return False
-        if len(measured) == 1:
-            return True
-        is_count = isinstance(analysis, Analysis)
-        return bool((measured[1] > 0).all()) and (is_count or is_binary(measured[0]))
+    def _as_they_are(self, columns: Columns) -> Measured | None:
+        """The endpoint's columns, if they and the covariates are numbers that need no checks."""
+        endpoint, given = self.analysis._endpoint, [columns[name] for name in self.measured]
+        are_numbers = all(columns[name].dtype.kind in "biuf" for name in self.covariates)
+        if self.analysis.categorical or not are_numbers or not all(map(is_clean, given)):
+            return None
+        measured: Measured = dict(
+            zip(endpoint.columns(), (it.astype(float) for it in given), strict=True)
+        )
+        if endpoint.needs_reading(measured):
+            table = pd.DataFrame(dict(zip(self.measured, given, strict=True)))
+            measured = {k: np.asarray(it, float) for k, it in endpoint.read(table, Notes()).items()}
+        return measured if all(map(is_clean, measured.values())) else None
 
     def encode(self, trial: Observed) -> Encoded:
         """Finite numbers are taken as they are, and all else goes the way of a user's table."""
         columns, arm = trial.columns, self.arm_codes[trial.arm]
-        measured = [columns[name] for name in self.measured]
-        covariates = [columns[name] for name in self.covariates]
-        if self._needs_no_checks(measured, covariates):
-            x = np.ascontiguousarray(np.array(covariates, dtype=float).reshape(-1, len(arm)).T)
+        if (measured := self._as_they_are(columns)) is not None:
+            covariates = np.array([columns[name] for name in self.covariates], dtype=float)
+            x = np.ascontiguousarray(covariates.reshape(-1, len(arm)).T)
             if is_clean(x):
                 stratum, labels = trial.strata(self.strata)
-                return Encoded(
-                    outcome=measured[0].astype(float),
-                    time=measured[1].astype(float) if len(measured) > 1 else None,
-                    arm=arm,
-                    stratum=stratum,
-                    features=Features(x, self.covariates, self.covariates),
-                    arm_labels=self.arm_labels,
-                    stratum_labels=labels,
-                )
+                features = Features(x, self.covariates, self.covariates)
+                return Encoded(measured, arm, stratum, features, self.arm_labels, labels)
         if len(np.unique(arm)) < len(self.arm_labels):
             raise DataError("An arm has no patients. Simulate a larger trial.")
         used = {name: columns[name] for name in (*self.measured, *self.strata, *self.covariates)}
@@ -170,37 +159,33 @@ class Plan:
 
     def run(self, trials: Sequence[Observed]) -> tuple[Floats, Any, Flags]:
         """The trials' effects, failures and warnings, as `Batch` holds them."""
-        analysis = self.analysis
+        versions = [attrs.evolve(self.analysis._settings, variance=it) for it in self.variances]
         effects = np.full((len(trials), self.shape[0], 3, self.shape[1]), np.nan)
         failures, warned = [""] * len(trials), np.zeros(len(trials), dtype=bool)
         by_strata: dict[int, dict[int, Moments]] = {}
         for at, trial in enumerate(trials):
             notes = Notes()
             try:
-                encoded = self.encode(trial)
-                if isinstance(analysis, Analysis):
-                    moments = means.estimate(analysis, encoded, notes).moments
-                    by_strata.setdefault(len(moments.sizes), {})[at] = moments
-                else:
-                    found = effects_by_variance(analysis, encoded, self.variances, notes)
+                fit = self.analysis._fit_coded(self.encode(trial), notes, versions[0])
+                if fit.moments is None:
+                    found = [fit.effects(), *map(fit.effects_under, versions[1:])]
                     effects[at] = [(it.estimate, it.se, it.df) for it in found]
-            except Exception as error:  # A user's own adjuster may raise anything.
+                else:
+                    by_strata.setdefault(len(fit.moments.sizes), {})[at] = fit.moments
+            except Exception as error:  # A user's own adjuster or endpoint may raise anything.
                 failures[at] = _reason(error)
             warned[at] = bool(notes.warnings)
         for group in by_strata.values():
-            self._finish(group, effects, failures)
+            stacked = Moments.stack(list(group.values()))
+            for place, settings in enumerate(versions):
+                it = mean_effects(stacked, settings, self.arm_labels)
+                effects[list(group), place] = np.stack([it.estimate, it.se, it.df], axis=1)
+        for at, place in np.argwhere(np.isnan(effects[:, :, 1]).any(axis=2)):
+            failures[at] = failures[at] or self._why_not(trials[at], versions[place])
+        effects[np.array(failures) != ""] = np.nan
         return effects, np.array(failures, dtype=str), warned
 
-    def _finish(self, group: dict[int, Moments], effects: Floats, failures: list[str]) -> None:
-        """Work out the variances of many trials at once."""
-        assert isinstance(self.analysis, Analysis)
-        stacked, rows = Moments.stack(list(group.values())), np.array(list(group))
-        for place, variance in enumerate(self.variances):
-            found = means.mean_effects(self.analysis, stacked, self.arm_labels, variance)
-            effects[rows, place] = np.stack([found.estimate, found.se, found.df], axis=1)
-            for at in rows[np.isnan(found.se).any(axis=1)]:
-                try:
-                    means.checked_effects(self.analysis, group[at], self.arm_labels, variance)
-                except DataError as error:
-                    failures[at] = _reason(error)
-        effects[[at for at in group if failures[at]]] = np.nan
+    def _why_not(self, trial: Observed, settings: Settings) -> str:
+        """Fits are too large to keep, so the few that have no standard error are made again."""
+        fit = self.analysis._fit_coded(self.encode(trial), Notes(), settings)
+        return _reason(fit.refusal(*fit.pairs[int(np.isnan(fit.effects().se).argmax())]))

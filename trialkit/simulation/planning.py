@@ -9,9 +9,8 @@ import pandas as pd
 from scipy import special
 
 from trialkit._fields import check_whole, is_number, refuse
-from trialkit.analysis.inference.contrasts import null_value
-from trialkit.analysis.options import is_ratio
-from trialkit.analysis.saving import AnyAnalysis, check_is_analysis, without_adjustment
+from trialkit.analysis.analyses import AnyAnalysis
+from trialkit.analysis.options import check_is_analysis, without_adjustment
 from trialkit.designs.engine import check_is_design
 from trialkit.designs.protocol import Design, virtual_arms
 from trialkit.errors import SpecificationError, TrialkitWarning, muted, warn
@@ -30,9 +29,9 @@ def _first_guess(pilot: pd.DataFrame, analysis: AnyAnalysis, needed: float) -> f
             f"No trial of {_PILOT_SIZE} patients could be analyzed: {pilot['failure'].iloc[0]}"
         )
     truth, se = good["truth"], good["se"]
-    if is_ratio(analysis.contrast):
+    if analysis._settings.contrast.ratio:
         truth, se = truth.map(math.log), se / good["estimate"]
-    signal = ((truth - null_value(analysis)) / se).groupby(good["comparison"]).median()
+    signal = ((truth - analysis._settings.null_value) / se).groupby(good["comparison"]).median()
     towards = {"two-sided": signal.abs(), "greater": signal, "less": -signal}
     weakest = float(towards[analysis.alternative].min())
     return _PILOT_SIZE * (needed / weakest) ** 2 if weakest > 0 else math.inf

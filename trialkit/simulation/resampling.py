@@ -8,8 +8,10 @@ import pandas as pd
 
 from trialkit._fields import is_number, refuse
 from trialkit._labels import counted, quoted
+from trialkit.analysis.adjusters.glm import GLM
 from trialkit.analysis.analyses import Analysis
 from trialkit.analysis.data.encoding import patient_table, prepare
+from trialkit.analysis.options import check_is_analysis
 from trialkit.analysis.trial import Encoded, Floats, Notes, is_binary
 from trialkit.errors import DataError, SpecificationError, warn
 from trialkit.simulation.population import Columns, Population
@@ -87,8 +89,9 @@ def population_from_trial(
     effect
         Shift every arm's mean to lie this far from the control's, in place of what was observed.
     """
-    is_count = getattr(getattr(analysis, "adjuster", None), "family", None) == "poisson"
-    if not isinstance(analysis, Analysis) or analysis.follow_up is not None or is_count:
+    check_is_analysis(analysis)
+    is_count = isinstance(analysis.adjuster, GLM) and analysis.adjuster.family == "poisson"
+    if analysis._endpoint.imitated_as != "number" or is_count:
         raise SpecificationError(
             "A population can be made from the Analysis of a continuous or binary outcome. For "
             "counts or times, write a function and give it to trialkit.Population."
@@ -106,10 +109,10 @@ def population_from_trial(
                 f"Arm {quoted(label)} has {counted(int(size), 'patient')}, and a model needs "
                 f"{_SMALLEST_ARM}. Remove that arm from the data."
             )
-    arms = range(len(encoded.arm_labels))
-    fits = [_smooth_means(basis, encoded.outcome, encoded.arm == arm) for arm in arms]
+    arms, y = range(len(encoded.arm_labels)), encoded.measured["outcome"]
+    fits = [_smooth_means(basis, y, encoded.arm == arm) for arm in arms]
     means, residuals = np.column_stack([fit[0] for fit in fits]), tuple(fit[1] for fit in fits)
-    binary = is_binary(encoded.outcome)
+    binary = is_binary(y)
     if binary:
         means, residuals = means.clip(0, 1), ()
     if effect is not None:
@@ -117,18 +120,20 @@ def population_from_trial(
         for arm in arms[1:]:
             means[:, arm] = _shifted(means[:, arm], target, binary)
 
-    outcome, treatment = find_columns(frame, [analysis.outcome, analysis.treatment], role="column")
+    outcome, treatment = find_columns(
+        frame, [analysis._endpoint.columns()["outcome"], analysis.treatment], role="column"
+    )
     analyzed = patient_table(analysis, frame)[prepared.analyzed]
     kept = analyzed.drop(columns=[outcome, treatment])
     patients = {name: _array(kept[name]) for name in kept.columns}
-    if analysis.event_value is not None or analysis.blank_means_no:
+    if not analysis._endpoint.is_mean_of_column:
         if analysis.per_patient:
             raise SpecificationError(
                 "A population cannot combine coded events over rows. Recode the outcome as 0 and 1."
             )
         # The analysis will look for its own label, so the outcomes must be in the trial's coding.
         given = analyzed[outcome].to_numpy()
-        codes = given[[encoded.outcome.argmin(), encoded.outcome.argmax()]]
+        codes = given[[y.argmin(), y.argmax()]]
         return Population(_Resampler(patients, outcome, means, (), codes), arms=encoded.arm_labels)
     draw = _Resampler(patients, outcome, means, residuals, np.array([0.0, 1.0]))
     return Population(draw, means=means.mean(axis=0), arms=encoded.arm_labels)

@@ -11,9 +11,8 @@ import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from trialkit._labels import quoted
-from trialkit.analysis.inference.settings import check_margin
-from trialkit.analysis.saving import AnyAnalysis
-from trialkit.analysis.trial import Floats, Integers, Notes, is_binary
+from trialkit.analysis.analyses import AnyAnalysis
+from trialkit.analysis.trial import Floats, Integers, Notes
 from trialkit.designs.engine import Cohort, allocate
 from trialkit.designs.protocol import Design
 from trialkit.designs.randomize import encode_cohort
@@ -160,10 +159,10 @@ def _check_options(
                 f"A simulation analyzes all its patients, but not all meet the condition "
                 f"{condition}. Leave it out of where, or simulate only such patients and arms."
             )
-    (role, name), *time = analysis._outcome_columns()
-    outcome = frames.parse_numbers(frames.find_column(table, name, role=role))[0]
-    is_risk = analysis.event_value is not None or is_binary(np.nan_to_num(outcome))
-    check_margin(analysis, analysis.contrast == "difference" and is_risk and not time, notes)
+    measured = analysis._endpoint.read(table, Notes())
+    seen = ~np.isnan(sum(measured.values()))
+    is_risk = analysis._endpoint.is_risk({role: it[seen] for role, it in measured.items()})
+    analysis._settings.check_margin(is_risk, notes)
     for message in notes.warnings:
         warn(message)
 

@@ -9,7 +9,6 @@ import pandas as pd
 
 from trialkit._labels import counted, label_text, printable
 from trialkit.analysis.inference import contrasts
-from trialkit.analysis.options import is_ratio
 from trialkit.analysis.trial import Floats
 from trialkit.errors import warn
 from trialkit.simulation.plan import Plan
@@ -101,7 +100,7 @@ def _tables(plan: Plan, number: int, truth: Floats, batches: Sequence[Batch]) ->
     """For each variance and comparison of one analysis, its replications."""
     analysis, labels = plan.analysis, [label_text(label) for label in plan.arm_labels]
     effects = np.concatenate([batch.effects[number] for batch in batches])
-    truth = np.exp(truth) if is_ratio(analysis.contrast) else truth
+    truth = analysis._settings.contrast.as_reported(truth)
     shared = {
         "warned": np.concatenate([batch.warned[number] for batch in batches]),
         "redraws": np.concatenate([batch.redraws for batch in batches]),
@@ -109,7 +108,9 @@ def _tables(plan: Plan, number: int, truth: Floats, batches: Sequence[Batch]) ->
     }
     for row, variance in enumerate(plan.variances):
         for at, (arm, other) in enumerate(contrasts.pairs_of(len(labels), analysis.comparisons)):
-            found = contrasts.reported(contrasts.Effects(*effects[:, row, :, at].T), analysis)
+            found = contrasts.reported(
+                contrasts.Effects(*effects[:, row, :, at].T), analysis._settings
+            )
             yield {
                 "variance": variance,
                 "comparison": f"{labels[arm]} vs {labels[other]}",

@@ -5,9 +5,8 @@ from typing import Any
 import attrs
 import numpy as np
 
-from trialkit.analysis.analyses import Analysis
-from trialkit.analysis.inference import contrasts
-from trialkit.analysis.saving import effects_by_variance, variance_of, without_adjustment
+from trialkit.analysis.inference.contrasts import pair_matrix
+from trialkit.analysis.options import without_adjustment
 from trialkit.analysis.trial import Floats, Notes
 from trialkit.errors import DataError
 from trialkit.simulation.plan import Observed, Plan
@@ -20,34 +19,31 @@ _PIECE = 5_000
 
 def estimand(scenario: Scenario, plan: Plan) -> tuple[object, ...]:
     """What the truth depends on, apart from the population."""
-    analysis = plan.analysis
-    return (
-        plan.measured,
-        analysis.contrast,
-        analysis.comparisons,
-        analysis.event_value,
-        analysis.blank_means_no,
-        analysis._outcome_columns()[0][0],
-        () if isinstance(analysis, Analysis) else plan.strata,
-        tuple(scenario.places[np.argsort(plan.arm_codes)]),
-    )
+    analysis, order = plan.analysis, tuple(scenario.places[np.argsort(plan.arm_codes)])
+    endpoint = repr(analysis._endpoint), analysis.categorical
+    return endpoint, analysis.contrast, analysis.comparisons, _conditions(plan), order
+
+
+def _conditions(plan: Plan) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The strata and the covariates that the truth depends on. Neither bears on a mean."""
+    given = plan.analysis._endpoint.conditional_on
+    return plan.strata * ("strata" in given), plan.covariates * ("covariates" in given)
 
 
 def true_effects(scenario: Scenario, plan: Plan) -> Floats:
     """From the population's stated means, or else from many patients seen under every arm."""
     analysis, arms = plan.analysis, len(scenario.places)
-    as_drawn = analysis.event_value is None and not analysis.blank_means_no
-    if scenario.population.means and len(plan.measured) == 1 and as_drawn:
+    if scenario.population.means and analysis._endpoint.is_mean_of_column:
         means = np.array(scenario.population.means)[scenario.places[np.argsort(plan.arm_codes)]]
-        linked, _, defined = contrasts.link(means.astype(float), analysis.contrast)
+        linked, _, defined = analysis._settings.contrast.apply(means.astype(float))
         if not defined.all():
             raise DataError(f"The population's means have no {analysis.contrast}.")
-        return contrasts.pair_matrix(arms, analysis.comparisons) @ linked
+        return pair_matrix(arms, analysis.comparisons) @ linked
 
-    # Strata have no bearing on a mean, but do on a hazard ratio.
-    strata = () if isinstance(analysis, Analysis) else plan.strata
-    plain = attrs.evolve(without_adjustment(analysis), strata=strata, missing_outcome="drop")
-    pieces: dict[str, list[Any]] = {name: [] for name in (*plan.measured, *strata)}
+    strata, covariates = _conditions(plan)
+    plain = analysis if covariates else without_adjustment(analysis)
+    plain = attrs.evolve(plain, strata=strata, missing_outcome="drop")
+    pieces: dict[str, list[Any]] = {name: [] for name in (*plan.measured, *strata, *covariates)}
     for piece in range(_PATIENTS // _PIECE):
         columns = sample(
             scenario.population, _PIECE, replication_generator(scenario.seed, 0, piece)
@@ -58,6 +54,6 @@ def true_effects(scenario: Scenario, plan: Plan) -> Floats:
                 drawn[:, scenario.places].ravel() if drawn.ndim == 2 else drawn.repeat(arms)
             )
     everyone = {name: np.concatenate(values) for name, values in pieces.items()}
-    bare = attrs.evolve(plan, analysis=plain, strata=strata, covariates=())
+    bare = attrs.evolve(plan, analysis=plain, strata=strata, covariates=covariates)
     encoded = bare.encode(Observed(everyone, np.tile(np.arange(arms), _PATIENTS)))
-    return effects_by_variance(plain, encoded, [variance_of(plain)], Notes())[0].estimate
+    return plain._fit_coded(encoded, Notes()).checked_effects().estimate

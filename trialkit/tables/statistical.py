@@ -2,7 +2,6 @@
 
 import mmap
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 
 from trialkit._extras import require
 from trialkit._labels import quoted
-from trialkit.errors import FileError
+from trialkit.errors import FileError, muted
 from trialkit.tables import limits
 from trialkit.tables.dates import DAY, as_dates, as_times
 from trialkit.tables.decoding import decode_each
@@ -69,7 +68,7 @@ def _read(
     readstat: Any, reader: str, path: Path, source: Source, encoding: str | None
 ) -> list[Column]:
     read = getattr(readstat, f"read_{reader}")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of repeated names
+    with muted(UserWarning):  # of repeated names
         _, about = read(str(path), metadataonly=True, encoding=encoding)
         limits.check_shape(source, about.number_rows or 0, about.number_columns)
         # Not every format states its number of rows.

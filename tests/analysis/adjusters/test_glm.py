@@ -55,7 +55,7 @@ def test_a_stratum_with_no_events_only_dilutes_the_difference():
     result, rest = fit(data, adjuster=LOGISTIC), data[data["site"] > 0]
     expected = fit(rest, adjuster=LOGISTIC).estimate * len(rest) / len(data)
     assert result.estimate == pytest.approx(expected)
-    assert "site=0" in result.notes[0]
+    assert "site=0" in result.notes[1]
 
 
 def test_an_arm_with_no_events_has_a_difference_but_no_ratio():

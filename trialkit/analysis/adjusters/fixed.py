@@ -7,17 +7,26 @@ import numpy as np
 
 from trialkit._fields import refuse
 from trialkit._labels import listing
-from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
+from trialkit.analysis.adjusters.protocol import Adjustment, Traits, WithTraits, register_adjuster
 from trialkit.analysis.trial import Floats, TrialData
 from trialkit.errors import SpecificationError
 
 
+class _FitsNothing(WithTraits):
+    __slots__ = ()
+
+    #: A collinear covariate still matters when its coefficient is given.
+    keeps_every_covariate: ClassVar[bool] = True
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(keeps_every_covariate=self.keeps_every_covariate)
+
+
 @register_adjuster("none")
 @attrs.frozen
-class Unadjusted:
+class Unadjusted(_FitsNothing):
     """β = 0: the stratified difference in means."""
-
-    keeps_every_covariate: ClassVar[bool] = True
 
     def describe(self) -> str:
         return "no covariate adjustment"
@@ -40,7 +49,7 @@ def _frozen_array(beta: Any) -> Floats:
 
 @register_adjuster("fixed")
 @attrs.frozen
-class FixedVectors:
+class FixedVectors(_FitsNothing):
     """Vectors chosen in advance, such as 1 on the baseline value for a change score.
 
     Parameters
@@ -50,9 +59,6 @@ class FixedVectors:
         and then the others in sorted order; covariates are in the order given. The indicators of
         any gaps get 0.
     """
-
-    #: A collinear covariate still matters when its coefficient is given.
-    keeps_every_covariate: ClassVar[bool] = True
 
     beta: Floats = attrs.field(
         converter=_frozen_array, eq=lambda beta: (beta.shape, beta.tobytes())

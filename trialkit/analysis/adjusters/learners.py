@@ -20,7 +20,7 @@ from trialkit.analysis.adjusters.models import (
 from trialkit.analysis.adjusters.ols import least_squares
 from trialkit.analysis.adjusters.penalized.base import SMALLEST_CELL
 from trialkit.analysis.adjusters.penalized.cross_validation import VANISHED
-from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
+from trialkit.analysis.adjusters.protocol import Adjustment, Traits, WithTraits, register_adjuster
 from trialkit.analysis.adjusters.saved_models import model_to_plain
 from trialkit.analysis.data.column_order import ColumnOrder, order_by_values
 from trialkit.analysis.data.screening import screen
@@ -35,7 +35,7 @@ def _model_key(model: Any) -> str:
 
 
 @attrs.frozen
-class _Learner:
+class _Learner(WithTraits):
     model: Any = attrs.field(
         converter=as_model, eq=_model_key, metadata={"to_plain": model_to_plain}
     )
@@ -46,14 +46,14 @@ class _Learner:
         return " ".join(repr(self.model).split())
 
     @property
-    def coding_matters(self) -> bool:
+    def traits(self) -> Traits:
         """A model that may pick out columns by position must get them as they were given."""
-        return treats_columns_alike(self.model)
+        return Traits(coding_matters=treats_columns_alike(self.model))
 
     def _orders(self, trial: TrialData) -> tuple[ColumnOrder, ColumnOrder]:
         """The order of the columns for dealing the folds, and for the model."""
         columns, width = order_by_values(trial), trial.x.shape[1]
-        if not self.coding_matters:
+        if not self.traits.coding_matters:
             return columns, ColumnOrder(np.arange(width), np.ones(width))
         # A model may heed a covariate's sign, so reverse one only where two names decided it.
         groups = trial.features.groups()

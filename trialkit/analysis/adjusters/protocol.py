@@ -1,12 +1,13 @@
 """What an adjuster is, and the adjusters by name."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import attrs
 import numpy as np
 from numpy.typing import ArrayLike
 
+from trialkit._labels import label_key
 from trialkit._registry import Class, Registry
 from trialkit.analysis.trial import Floats, TrialData
 from trialkit.errors import ConformanceError
@@ -81,16 +82,44 @@ def register_adjuster(name: str) -> Callable[[Class], Class]:
     return ADJUSTERS.register(name)
 
 
-def adjuster_to_dict(adjuster: Adjuster) -> dict[str, Any]:
-    """An adjuster as plain data. One that is not registered is recorded, but cannot be rebuilt."""
-    if ADJUSTERS.name_of(adjuster) is None:
-        return {"name": type(adjuster).__qualname__, "repr": repr(adjuster)}
-    return ADJUSTERS.to_dict(adjuster)
+@attrs.frozen(kw_only=True)
+class Traits:
+    """What an adjuster needs of the covariates that it is given."""
+
+    #: Whether one that is constant or collinear still matters.
+    keeps_every_covariate: bool = False
+    #: Whether the result depends on more than what the covariates span.
+    coding_matters: bool = False
+    unpenalized: tuple[str, ...] = ()
+
+    def exempt(self, columns: tuple[str, ...]) -> set[str]:
+        """Those of `columns` that are unpenalized."""
+        wanted = {label_key(name) for name in self.unpenalized}
+        return {column for column in columns if label_key(column) in wanted} if wanted else set()
+
+
+class WithTraits:
+    """Base of the adjusters whose `Traits` are not the default."""
+
+    __slots__ = ()
+
+    @property
+    def traits(self) -> Traits:
+        raise NotImplementedError
+
+
+def traits_of(adjuster: Adjuster) -> Traits:
+    return adjuster.traits if isinstance(adjuster, WithTraits) else Traits()
+
+
+@runtime_checkable
+class _Described(Protocol):
+    def describe(self) -> str: ...
 
 
 def describe(adjuster: Adjuster) -> str:
     """The method in words."""
-    return str(adjuster.describe()) if hasattr(adjuster, "describe") else type(adjuster).__name__
+    return str(adjuster.describe()) if isinstance(adjuster, _Described) else type(adjuster).__name__
 
 
 def checked_fit(adjuster: Adjuster, trial: TrialData) -> Adjustment:

@@ -9,21 +9,18 @@ import pandas as pd
 
 from trialkit._labels import counted, label_key, listing, quoted
 from trialkit.analysis.data.covariates import covariate_columns, encode_covariates
-from trialkit.analysis.data.events import code_events
-from trialkit.analysis.data.leakage import refuse_disguises
-from trialkit.analysis.data.rows import Selection, select_rows
+from trialkit.analysis.data.leakage import refuse_leakage
+from trialkit.analysis.data.options import DataOptions, clash
+from trialkit.analysis.data.rows import Rows, Selection, select_rows
 from trialkit.analysis.data.strata import advise_on_design, complete_strata
 from trialkit.analysis.data.suspect_codes import note_site_codes, warn_of_missing_codes
-from trialkit.analysis.inference.settings import check_margin
-from trialkit.analysis.options import BaseAnalysis, clash
 from trialkit.analysis.trial import (
     Encoded,
     Features,
     Flags,
-    Floats,
     Integers,
+    Measured,
     Notes,
-    is_binary,
     stratum_text,
 )
 from trialkit.errors import DataError
@@ -92,31 +89,6 @@ def number_strata(
     return stratum, tuple(stratum_text(names, row) for row in rows)
 
 
-def _outcome(column: "pd.Series[Any]", role: str, analysis: BaseAnalysis, notes: Notes) -> Floats:
-    """Numbers as they are, and events as 0 and 1."""
-    numbers, stray = frames.parse_numbers(column)
-    seen = numbers[~np.isnan(numbers)]
-    is_declared = analysis.event_value is not None or analysis.blank_means_no
-    if not (is_declared or (stray.any() and not seen.size)):
-        frames.numeric_values(column, role=role)
-        if not seen.size or (role == "outcome" and not np.isin(seen, (0, 1)).all()):
-            return numbers
-        if role == "outcome" and analysis._counts_events():
-            return numbers
-    return code_events(column, role, analysis.event_value, analysis.blank_means_no, notes)
-
-
-def _time(column: "pd.Series[Any]", role: str) -> Floats:
-    values = frames.numeric_values(column, role=role)
-    impossible = values < 0 if role == "time" else values <= 0
-    if impossible.any():
-        raise DataError(
-            f"The {role} {quoted(column.name)} is {'negative' if role == 'time' else '0 or less'} "
-            f"in {frames.rows_at(column.index, impossible)}. Correct it, or leave it blank."
-        )
-    return values
-
-
 @attrs.frozen
 class Prepared:
     """A table made ready for an analysis."""
@@ -137,37 +109,36 @@ class Prepared:
         return str(column) if at is None else list(self.titles.values())[at]
 
 
-def is_risk_difference(analysis: BaseAnalysis, encoded: Encoded) -> bool:
-    return analysis.contrast == "difference" and encoded.time is None and is_binary(encoded.outcome)
-
-
 def _complete_rows(
-    analysis: BaseAnalysis,
-    measured: list[Floats],
+    options: DataOptions,
+    measured: Measured,
     arm: Integers,
     labels: tuple[Any, ...],
     index: "pd.Index[Any]",
     notes: Notes,
 ) -> Flags:
-    missing: Flags = np.isnan(sum(measured))
+    missing: Flags = np.isnan(sum(measured.values()))
     if missing.any():
         lost, total = np.bincount(arm[missing], minlength=len(labels)), np.bincount(arm)
         counts = ", ".join(
             f"{lost[at]} of {total[at]} in arm {quoted(label)}" for at, label in enumerate(labels)
         )
-        names = " or ".join(quoted(name) for _, name in analysis._outcome_columns())
+        names = " or ".join(quoted(name) for name in options._reader.columns().values())
         what = f"{counted(int(missing.sum()), 'patient')} with no value for {names} ({counts})"
         remedy = 'Fill it in, or set missing_outcome="drop" to analyze the other patients.'
-        if analysis.per_patient:
+        if options.per_patient:
             remedy += " A blank in any of a patient's rows leaves them without an outcome."
-        seen = measured[0][~np.isnan(measured[0])]
-        if 0 < len(seen) < len(arm) and (seen == 1).all():
+        first = next(iter(measured.values()))
+        seen = first[~np.isnan(first)]
+        is_flag = options._reader.may_be_a_flag and 0 < len(seen) < len(arm) and (seen == 1).all()
+        if is_flag:
             remedy = "Everyone else has the event. If a blank means no, set blank_means_no=True."
-            notes.warnings.append(f"Dropping the blanks in {names} may be wrong. {remedy}")
-        if analysis.missing_outcome == "error":
+        if options.missing_outcome == "error":
             raise DataError(
                 f"The outcome is missing: {what}, in {frames.rows_at(index, missing)}. {remedy}"
             )
+        if is_flag:
+            notes.warnings.append(f"Dropping the blanks in {names} may be wrong. {remedy}")
         if (lost == total).any():
             raise DataError(f"An arm has no outcomes: {what}. Remove that arm from the data.")
         notes.remarks.append(
@@ -177,38 +148,35 @@ def _complete_rows(
 
 
 def _find_columns(
-    analysis: BaseAnalysis, frame: pd.DataFrame
+    options: DataOptions, frame: pd.DataFrame
 ) -> tuple[list[Any], Any, list[Any], list[Any]]:
-    """The outcome's columns, the arms, the strata and the covariates, as the table spells them."""
-    roles = [*analysis._outcome_columns(), ("treatment", analysis.treatment)]
-    roles += [("stratum", name) for name in analysis.strata]
-    found = [(role, frames.find_columns(frame, [name], role=role)[0]) for role, name in roles]
-    covariates = covariate_columns(frame, analysis.covariates)
-    role_of: dict[Any, str] = {}
-    for role, name in found + [("covariate", name) for name in covariates]:
-        if name in role_of and role_of[name] != "stratum":
-            raise DataError(clash(name, role_of[name], role))
-        role_of.setdefault(name, role)
-    names, count = [name for _, name in found], len(analysis._outcome_columns())
+    """The endpoint's columns, the arms, the strata and the covariates, as the table spells them."""
+    found = [
+        (role, frames.find_columns(frame, [it], role=role)[0]) for role, it in options._roles()
+    ]
+    covariates = covariate_columns(frame, options.covariates)
+    if message := clash(found + [("covariate", name) for name in covariates]):
+        raise DataError(message)
+    names, count = [name for _, name in found], len(options._reader.columns())
     return names[:count], names[count], names[count + 1 :], covariates
 
 
-def patient_table(analysis: BaseAnalysis, frame: pd.DataFrame) -> pd.DataFrame:
+def patient_table(options: DataOptions, frame: pd.DataFrame) -> pd.DataFrame:
     """A row for each selected patient, with their arm, strata and covariates."""
-    _, treatment, strata, covariates = _find_columns(analysis, frame)
-    return select_rows(analysis, frame, [treatment, *strata, *covariates], Notes()).patients
+    _, treatment, strata, covariates = _find_columns(options, frame)
+    return select_rows(options, frame, [treatment, *strata, *covariates], Notes()).patients
 
 
-def _measure(
-    analysis: BaseAnalysis, frame: pd.DataFrame, names: list[Any], notes: Notes
-) -> list[Floats]:
-    """The outcome in each row, and then any time."""
-    roles = [role for role, _ in analysis._outcome_columns()]
-    measured = [_outcome(frame[names[0]], roles[0], analysis, notes)]
-    measured += [_time(frame[names[1]], roles[1])] if len(names) > 1 else []
+def _measure(options: DataOptions, rows: Rows, names: list[Any], notes: Notes) -> Measured:
+    """Each patient's values of the endpoint's columns."""
+    frame = rows.frame
+    measured = options._reader.read(frame, notes)
     as_given = np.column_stack([frames.parse_numbers(frame[name])[0] for name in names])
     warn_of_missing_codes(as_given, names, frame.index, notes)
-    return measured
+    return {
+        role: rows.combine(np.asarray(values, dtype=float), options.per_patient)
+        for role, values in measured.items()
+    }
 
 
 def _check_numbers(features: Features, index: "pd.Index[Any]", notes: Notes) -> None:
@@ -224,36 +192,33 @@ def _check_numbers(features: Features, index: "pd.Index[Any]", notes: Notes) -> 
     note_site_codes(values, names, notes)
 
 
-def prepare(analysis: BaseAnalysis, frame: pd.DataFrame, notes: Notes) -> Prepared:
+def prepare(options: DataOptions, frame: pd.DataFrame, notes: Notes) -> Prepared:
     """Select, validate and code a table."""
-    outcomes, treatment, strata, covariates = _find_columns(analysis, frame)
+    outcomes, treatment, strata, covariates = _find_columns(options, frame)
     if frame.empty:
         raise DataError("The data have no rows.")
-    rows = select_rows(analysis, frame, [treatment, *strata, *covariates], notes)
+    rows = select_rows(options, frame, [treatment, *strata, *covariates], notes)
     patients = rows.patients
 
     arms = _levels(patients[treatment], "treatment", notes)
-    order = order_arms(arms.labels, analysis.control, analysis.treatment)
+    order = order_arms(arms.labels, options.control, options.treatment)
     arm, labels = np.argsort(order)[arms.codes], tuple(arms.labels[at] for at in order)
-    measured = _measure(analysis, rows.frame, outcomes, notes)
-    measured = [rows.combine(values, analysis.per_patient) for values in measured]
-    keep = _complete_rows(analysis, measured, arm, labels, patients.index, notes)
+    measured = _measure(options, rows, outcomes, notes)
+    keep = _complete_rows(options, measured, arm, labels, patients.index, notes)
 
     factors = [_levels(patients[name][keep], "stratum", notes) for name in strata]
     stratum, stratum_labels = number_strata(tuple(map(str, strata)), factors, int(keep.sum()))
     baseline = patients[covariates] if keep.all() else patients.loc[keep, covariates]
     encoded = Encoded(
-        outcome=measured[0][keep],
-        time=measured[1][keep] if len(measured) > 1 else None,
+        measured={role: values[keep] for role, values in measured.items()},
         arm=arm[keep],
         stratum=stratum,
-        features=encode_covariates(baseline, analysis.categorical, notes),
+        features=encode_covariates(baseline, options.categorical, notes),
         arm_labels=labels,
         stratum_labels=stratum_labels,
     )
     _check_numbers(encoded.features, baseline.index, notes)
-    refuse_disguises(encoded, notes)
-    check_margin(analysis, is_risk_difference(analysis, encoded), notes)
+    refuse_leakage(encoded, notes)
     used = [*outcomes, treatment, *strata, *covariates] if frame.attrs else []
     return Prepared(
         encoded=encoded,
@@ -268,11 +233,11 @@ def prepare(analysis: BaseAnalysis, frame: pd.DataFrame, notes: Notes) -> Prepar
     )
 
 
-def prepare_to_fit(analysis: BaseAnalysis, data: Any, design: Any, notes: Notes) -> Prepared:
+def prepare_to_fit(options: DataOptions, data: Any, design: Any, notes: Notes) -> Prepared:
     """As `prepare`, less any strata that the analysis drops, and with advice on the design."""
-    prepared = prepare(analysis, frames.as_frame(data), notes)
+    prepared = prepare(options, frames.as_frame(data), notes)
     advise_on_design(design, prepared.strata, prepared.covariates, notes)
-    if analysis.sparse_strata != "drop":
+    if options.sparse_strata != "drop":
         return prepared
     encoded, analyzed = prepared.encoded, prepared.analyzed.copy()
     analyzed[prepared.analyzed] = encoded.sizes().min(axis=1)[encoded.stratum] > 0

@@ -90,15 +90,13 @@ def _refuse_sums(encoded: Encoded, what: str, target: Floats, notes: Notes) -> N
             return
 
 
-def refuse_disguises(encoded: Encoded, notes: Notes) -> None:
+def refuse_leakage(encoded: Encoded, notes: Notes) -> None:
     features, gaps = encoded.features, np.flatnonzero(encoded.features.gap_indicators())
     x, sources = features.values, np.array(features.sources)
     targets = {
         "arm": np.eye(len(encoded.arm_labels))[:, 1:].take(encoded.arm, axis=0),
-        "outcome": encoded.outcome[:, None],
+        **{role: values[:, None] for role, values in encoded.measured.items()},
     }
-    if encoded.time is not None:
-        targets["time"] = encoded.time[:, None]
     for what, target in targets.items():
         guilty = _determined(x, target)
         for gap in gaps:

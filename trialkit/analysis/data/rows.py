@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from trialkit._fields import as_tuple
 from trialkit._labels import counted, listing, quoted
 from trialkit.analysis.data import column_names
 from trialkit.analysis.data.baseline_rows import (
@@ -16,6 +17,7 @@ from trialkit.analysis.data.baseline_rows import (
     spread,
 )
 from trialkit.analysis.data.conditions import Condition, is_present
+from trialkit.analysis.data.options import DataOptions
 from trialkit.analysis.data.patient_ids import (
     first_values,
     guess_patients,
@@ -25,7 +27,6 @@ from trialkit.analysis.data.patient_ids import (
     refuse_restarts,
     varies,
 )
-from trialkit.analysis.options import BaseAnalysis
 from trialkit.analysis.trial import Flags, Floats, Integers, Notes
 from trialkit.errors import DataError
 from trialkit.tables import frames
@@ -76,8 +77,8 @@ class Rows:
         return totals / np.bincount(self.patient) if how == "mean" else totals
 
 
-def id_columns(analysis: BaseAnalysis, table: pd.DataFrame) -> list[Any]:
-    return frames.find_columns(table, analysis._id_columns(), role="patient ID")
+def id_columns(options: DataOptions, table: pd.DataFrame) -> list[Any]:
+    return frames.find_columns(table, as_tuple(options.patient), role="patient ID")
 
 
 def _meeting(conditions: Sequence[Condition], table: pd.DataFrame, notes: Notes) -> list[Flags]:
@@ -136,18 +137,18 @@ def _note_absent(
 
 
 def _note_combining(
-    analysis: BaseAnalysis, frame: pd.DataFrame, patient: Integers, notes: Notes
+    options: DataOptions, frame: pd.DataFrame, patient: Integers, notes: Notes
 ) -> None:
     rows = np.bincount(patient)
-    outcome, *time = (quoted(name) for _, name in analysis._outcome_columns())
+    outcome, *time = (quoted(name) for name in options._reader.columns().values())
     span = f"{rows.min()} to " * bool(np.ptp(rows)) + counted(int(rows.max()), "row")
     notes.remarks.append(
-        f"The outcome is each patient's {analysis.per_patient} of {outcome} over their {span}."
+        f"The outcome is each patient's {options.per_patient} of {outcome} over their {span}."
         + "".join(f" Their follow-up is the sum of {name}." for name in time)
     )
     short = int((rows < rows.max()).sum())
     are_episodes = any(map(column_names.is_episode, frame.columns))
-    if analysis.per_patient == "sum" and short and not (time or are_episodes):
+    if options.per_patient == "sum" and short and not (time or are_episodes):
         notes.warnings.append(
             f"The sums of {counted(short, 'patient')} have fewer than {rows.max()} rows. "
             "If those are missed periods, a sum counts them as zero: give each row's time at risk "
@@ -156,11 +157,11 @@ def _note_combining(
 
 
 def select_rows(
-    analysis: BaseAnalysis, table: pd.DataFrame, baseline: Sequence[Any], notes: Notes
+    options: DataOptions, table: pd.DataFrame, baseline: Sequence[Any], notes: Notes
 ) -> Rows:
     """Apply `where`, `patient` and `per_patient`. `baseline` is the arm, strata and covariates."""
-    conditions = analysis.where or ()
-    ids = id_columns(analysis, table)
+    conditions = options.where or ()
+    ids = id_columns(options, table)
     everyone = patient_codes(table, ids) if ids else None
     if everyone is not None and conditions:
         sparse = conditions_on_first_visit(conditions, table, everyone, baseline[0])
@@ -186,16 +187,16 @@ def select_rows(
                 f"The patient ID {listing(ids)} is missing in "
                 f"{frames.rows_at(frame.index, blank)}. Fill it in, or remove the row."
             )
-        if not analysis.per_patient:
+        if not options.per_patient:
             refuse_repeats(frame, ids, everyone[chosen])
         if elsewhere := baseline_elsewhere(table, chosen, everyone, baseline):
             patients = frame = spread(table, everyone, elsewhere, notes)[chosen]
-        if analysis.per_patient:
+        if options.per_patient:
             patient = pd.factorize(everyone[chosen])[0]
             refuse_restarts(frame, ids, patient)
             patients = one_per_patient(frame, patient, baseline)
             position = position[np.unique(patient, return_index=True)[1]]
-            _note_combining(analysis, frame, patient, notes)
+            _note_combining(options, frame, patient, notes)
 
     selection = None
     if conditions:

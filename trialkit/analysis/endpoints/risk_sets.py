@@ -1,29 +1,14 @@
-"""The covariate-adjusted log-rank test and marginal hazard ratio of Ye, Shao and Yi."""
+"""Who was at risk and who had the event, at each time: all that a log-rank test needs."""
 
 import attrs
 import numpy as np
+import pandas as pd
 from scipy import optimize
 
-from trialkit.analysis.adjusters.by_arm import fit_by_arm
-from trialkit.analysis.adjusters.ols import least_squares
-from trialkit.analysis.trial import Floats, Integers, Notes, TrialData, centre_in_groups
+from trialkit.analysis.trial import Encoded, Floats, Integers
 
 #: A log hazard ratio beyond this is infinite for every practical purpose.
 _FARTHEST = 20.0
-_ROUNDING = float(np.sqrt(np.finfo(float).eps))
-
-
-def merge_near_ties(time: Floats, notes: Notes) -> Floats:
-    """Make times equal that differ only by rounding, as 0.1 and 0.3 − 0.2 do."""
-    distinct, place = np.unique(time, return_inverse=True)
-    # A difference of two larger numbers keeps their rounding error, however small it is itself.
-    tolerance = _ROUNDING * distinct[1:] + 1e-12 * np.median(distinct)
-    new = np.append(True, np.diff(distinct) > tolerance)
-    if new.all():
-        return time
-    notes.remarks.append("Times that differ only by rounding were taken as ties.")
-    merged: Floats = distinct[new][np.cumsum(new) - 1][place]
-    return merged
 
 
 def _running_total(values: Floats, stratum: Integers) -> Floats:
@@ -45,9 +30,9 @@ class RiskSets:
     place: Integers  #: each patient's row in these tables
 
     @classmethod
-    def of(
-        cls, time: Floats, event: Floats, arm: Integers, stratum: Integers, arms: int
-    ) -> "RiskSets":
+    def of(cls, trial: Encoded, event: Floats) -> "RiskSets":
+        time, arm, stratum = trial.measured["time"], trial.arm, trial.stratum
+        arms = len(trial.arm_labels)
         order = np.lexsort([time, stratum])
         new = np.ones(len(order), dtype=bool)
         new[1:] = (np.diff(time[order]) != 0) | (np.diff(stratum[order]) != 0)
@@ -109,43 +94,15 @@ class RiskSets:
         return (self.events.sum(axis=0) - deaths @ shares)[1:], spread[1:, 1:]
 
 
-def risk_sets(trial: TrialData) -> RiskSets:
-    assert trial.follow_up is not None
-    return RiskSets.of(
-        trial.follow_up, trial.outcome, trial.arm, trial.stratum, trial.sizes.shape[1]
-    )
-
-
-def _adjustment(trial: TrialData, risk: RiskSets, log_ratio: float) -> tuple[float, float]:
-    """n G and n Q: the part of the score that covariates explain, and of its variance."""
-    if not trial.x.size:
-        return 0, 0
-    derived = trial.with_outcome(risk.derived_outcome(log_ratio, trial.outcome, trial.arm))
-    remedy = "Use fewer covariates or strata."
-    fit = fit_by_arm(derived, lambda sample: least_squares(sample, trial.features.names, remedy))
-    beta = np.asarray(fit.beta)[0]
-    explained = np.einsum("ka,kap,ap->a", trial.sizes, trial.x_gaps(), beta)
-    in_stratum, share = trial.sizes.sum(axis=1), trial.arm.mean()
-    centred = centre_in_groups(trial.features.values @ beta.sum(axis=0), in_stratum)[0]
-    spread = centred**2 @ (in_stratum / (in_stratum - 1))[trial.stratum]
-    return float(explained[1] - explained[0]), float(share * (1 - share) * spread)
-
-
-def logrank_z(trial: TrialData, risk: RiskSets) -> float:
-    """The test of arm 1 against arm 0, or NaN if it has no variance."""
-    explained, saved = _adjustment(trial, risk, 0)
-    variance = risk.information(0, for_test=True) - saved
-    return float((risk.score(0) - explained) / np.sqrt(variance)) if variance > 0 else np.nan
-
-
-def log_hazard_ratio(trial: TrialData, risk: RiskSets) -> tuple[float, float]:
-    """The estimate for arm 1 against arm 0 and its standard error; NaN where there is none."""
-    crude = risk.solve(0)
-    if np.isnan(crude):
-        return np.nan, np.nan
-    explained, saved = _adjustment(trial, risk, crude)
-    estimate = risk.solve(explained) if explained else crude
-    information = risk.information(estimate)
-    if not information > saved:
-        return estimate, np.nan
-    return estimate, float(np.sqrt(information - saved) / information)
+def kaplan_meier(trial: Encoded, event: Floats) -> pd.DataFrame:
+    risk = RiskSets.of(attrs.evolve(trial, stratum=0 * trial.stratum), event)
+    curves = []
+    for arm, label in enumerate(trial.arm_labels):
+        rows = np.unique(risk.place[trial.arm == arm])
+        at_risk, events = risk.at_risk[rows, arm], risk.events[rows, arm]
+        columns = {"arm": [label] * len(rows), "time": risk.time[rows]}
+        counts = {"at_risk": at_risk.astype(int), "events": events.astype(int)}
+        curves.append(
+            pd.DataFrame(columns | counts | {"survival": np.cumprod(1 - events / at_risk)})
+        )
+    return pd.concat(curves, ignore_index=True)

@@ -1,7 +1,7 @@
 """From arm means and their covariance to effects, intervals and p-values."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from trialkit.analysis.inference.scales import Contrast
+from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.inference.variance import Covariance
-from trialkit.analysis.options import BaseAnalysis, is_ratio
-from trialkit.analysis.trial import Flags, Floats
+from trialkit.analysis.trial import Encoded, Floats
 
 
 @attrs.frozen
@@ -36,22 +37,11 @@ def pair_matrix(arms: int, comparisons: str) -> Floats:
     return matrix
 
 
-def link(means: Floats, contrast: str) -> tuple[Floats, Floats, Flags]:
-    """Arm means on the contrast's scale, the slope of that map, and where it is defined."""
-    if contrast == "difference":
-        return means, np.ones_like(means), np.ones(means.shape, dtype=bool)
-    if "odds" in contrast:
-        defined = (means > 1e-12) & (means < 1 - 1e-12)
-        safe = np.where(defined, means, 0.5)
-        return special.logit(safe), 1 / (safe * (1 - safe)), defined
-    defined = means > 1e-12 * np.abs(means).max(axis=-1, keepdims=True)
-    safe = np.where(defined, means, 1)
-    return np.log(safe), 1 / safe, defined
-
-
-def effects_of(means: Floats, covariance: Covariance, contrast: str, matrix: Floats) -> Effects:
+def effects_of(
+    means: Floats, covariance: Covariance, contrast: Contrast, matrix: Floats
+) -> Effects:
     """The delta method. A contrast that is undefined, or shows no variation, has a NaN se."""
-    linked, slopes, defined = link(means, contrast)
+    linked, slopes, defined = contrast.apply(means)
     variance, freedom = covariance.of(matrix * slopes[..., None, :])
     undefined = ~defined @ (matrix.T != 0)
     negligible = np.sqrt(variance) <= 1e-14 * np.abs(linked).max(axis=-1, keepdims=True)
@@ -60,13 +50,6 @@ def effects_of(means: Floats, covariance: Covariance, contrast: str, matrix: Flo
         np.where(undefined | negligible, np.nan, np.sqrt(variance)),
         freedom,
     )
-
-
-def null_value(analysis: BaseAnalysis) -> float:
-    """The null hypothesis, on the scale of `Effects`."""
-    if analysis.null is None:
-        return 0.0
-    return float(np.log(analysis.null) if is_ratio(analysis.contrast) else analysis.null)
 
 
 def _finite(df: Floats) -> Floats:
@@ -96,15 +79,13 @@ def interval(effects: Effects, confidence: float, alternative: str) -> tuple[Flo
     )
 
 
-def reported(effects: Effects, analysis: BaseAnalysis) -> dict[str, Floats]:
+def reported(effects: Effects, settings: Settings) -> dict[str, Floats]:
     """The columns of a table of contrasts, with ratios back on their own scale."""
-    estimate, se = effects.estimate, effects.se
-    low, high = interval(effects, analysis.confidence, analysis.alternative)
-    p_value = p_values((estimate - null_value(analysis)) / se, effects.df, analysis.alternative)
-    if is_ratio(analysis.contrast):
-        with np.errstate(over="ignore"):
-            estimate, low, high = np.exp([estimate, low, high])
-        se = estimate * se
+    statistic = (effects.estimate - settings.null_value) / effects.se
+    limits = interval(effects, settings.confidence, settings.alternative)
+    estimate, low, high = map(settings.contrast.as_reported, (effects.estimate, *limits))
+    se = estimate * effects.se if settings.contrast.ratio else effects.se
+    p_value = p_values(statistic, effects.df, settings.alternative)
     columns = {"estimate": estimate, "se": se, "ci_low": low, "ci_high": high}
     return columns | {"p_value": p_value, "df": effects.df}
 
@@ -130,30 +111,26 @@ def contrast_index(labels: Sequence[Any], comparisons: str) -> "pd.Index[Any]":
     return arm_index(labels[1:])
 
 
-def contrast_table(effects: Effects, analysis: BaseAnalysis, labels: Sequence[Any]) -> pd.DataFrame:
+def contrast_table(
+    effects: Effects, settings: Settings, labels: Sequence[Any], tests: Mapping[str, Floats]
+) -> pd.DataFrame:
     """One row per comparison, with Holm's p-values if there are several."""
-    columns = reported(effects, analysis)
+    columns = reported(effects, settings)
     if len(effects.estimate) > 1:
         columns["p_holm"] = holm(columns["p_value"])
-    return pd.DataFrame(columns, index=contrast_index(labels, analysis.comparisons))
+    return pd.DataFrame({**columns, **tests}, index=contrast_index(labels, settings.comparisons))
 
 
-def stratum_table(
-    effects: Effects,
-    analysis: BaseAnalysis,
-    labels: Sequence[Any],
-    strata: Sequence[str],
-    sizes: Any,
-    why_not: str,
-) -> pd.DataFrame:
+def stratum_table(effects: Effects, settings: Settings, trial: Encoded) -> pd.DataFrame:
     """One row per stratum and comparison. `note` says why a figure is NaN."""
     flat = Effects(effects.estimate.ravel(), effects.se.ravel(), effects.df.ravel())
-    pairs = pairs_of(len(labels), analysis.comparisons)
+    labels, strata = trial.arm_labels, trial.stratum_labels
+    pairs = pairs_of(len(labels), settings.comparisons)
     names = {
         "stratum": [stratum for stratum in strata for _ in pairs],
         "arm": [labels[arm] for arm, _ in pairs] * len(strata),
         "versus": [labels[other] for _, other in pairs] * len(strata),
-        "n": sizes[:, np.array(pairs)].sum(axis=2).ravel(),
+        "n": trial.sizes()[:, np.array(pairs)].sum(axis=2).ravel(),
     }
-    note = np.where(np.isnan(flat.se), why_not, "")
-    return pd.DataFrame(names | reported(flat, analysis) | {"note": note})
+    note = np.where(np.isnan(flat.se), "too few patients or events for an interval", "")
+    return pd.DataFrame(names | reported(flat, settings) | {"note": note})

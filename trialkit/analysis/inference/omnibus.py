@@ -4,6 +4,7 @@ import attrs
 import numpy as np
 from scipy import special
 
+from trialkit.analysis.inference.contrasts import Effects
 from trialkit.analysis.trial import Flags, Floats, Integers
 
 FEW_EVENTS = 5
@@ -91,3 +92,30 @@ def heterogeneity_test(
     scale = count + 2 * noise - 6 * noise / (count + 2)
     denominator = min(count * (count + 2) / (3 * noise), most_freedom)
     return _f_test(wald / scale, count, denominator, note)
+
+
+def heterogeneity_by_comparison(effects: Effects, events: Floats) -> OmnibusTest:
+    """The same test on effects by stratum and comparison, whose covariance is not known.
+
+    Comparisons with the same control are correlated, so each is tested, and Bonferroni's rule
+    applied. `events` has a column for each of those, which come first in `effects`.
+    """
+    count = events.shape[1]
+    tests = [
+        heterogeneity_test(
+            np.where(np.isnan(effects.se), np.nan, effects.estimate)[:, [at]],
+            effects.se[:, [at], None] ** 2,
+            effects.df[:, [at]],
+            events[:, at],
+            float(np.nansum(effects.df[:, at])),
+        )
+        for at in range(count)
+    ]
+    test = min(tests, key=lambda test: -1 if test.p_value is None else test.p_value)
+    if test.p_value is None:
+        return test
+    note = "Without covariates."
+    if count > 1:
+        note += f" The largest of {count} comparisons with the control, with p times {count}."
+    p_value = min(1, test.p_value * count)
+    return attrs.evolve(test, p_value=p_value, note=f"{note} {test.note}".strip())

@@ -6,7 +6,15 @@ import numpy as np
 from trialkit.analysis.inference.estimator import Moments, share_of_freedom_used
 from trialkit.analysis.trial import Flags, Floats
 
-VARIANCES = ("small-sample", "asymptotic", "df-adjusted")
+#: Each variance, as it completes "Inference used".
+VARIANCE_WORDS = {
+    "small-sample": "a design-robust variance with held-out residuals, and a Satterthwaite t "
+    "reference distribution",
+    "asymptotic": "the design-robust asymptotic variance, and a normal reference distribution",
+    "df-adjusted": "the design-robust variance with a degrees-of-freedom factor, and a normal "
+    "reference distribution",
+}
+VARIANCES = tuple(VARIANCE_WORDS)
 
 
 @attrs.frozen

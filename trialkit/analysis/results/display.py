@@ -2,9 +2,10 @@
 
 import html
 import math
+import re
 import textwrap
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import pandas as pd
@@ -12,10 +13,7 @@ import pandas as pd
 from trialkit._labels import counted, label_text, listing, printable
 from trialkit.analysis.inference.contrasts import pairs_of
 from trialkit.analysis.inference.omnibus import OmnibusTest
-from trialkit.analysis.options import is_ratio
-
-if TYPE_CHECKING:
-    from trialkit.analysis.results.result import Result
+from trialkit.analysis.results.findings import Findings
 
 _WIDTH = 96
 
@@ -74,45 +72,41 @@ def interval_text(row: Any, precision: float) -> str:
     return f"({figure(row.ci_low, precision)}, {figure(row.ci_high, precision)})"
 
 
-def interval_title(result: "Result") -> str:
+def interval_title(result: Findings) -> str:
     sided = "" if result.analysis.alternative == "two-sided" else "One-sided "
     return f"{sided}{100 * result.analysis.confidence:g}% CI"
 
 
-def measure(result: "Result") -> str:
-    """What is compared between arms."""
-    if "hazard" in result.analysis.contrast:
-        return "hazard"
-    if "follow_up" in result.arms:
-        return "rate"
-    return "risk" if "events" in result.arms else "mean"
-
-
-def contrast_name(result: "Result") -> str:
+def contrast_name(result: Findings) -> str:
     """Such as "Risk difference" or "Log odds ratio"."""
-    contrast, what = result.analysis.contrast, measure(result)
-    if what == "mean" and contrast != "difference":
-        contrast = contrast.replace("risk-ratio", "ratio of means")
-    contrast = contrast.replace("risk", what).replace("difference", f"{what} difference")
-    return contrast.replace("-", " ").capitalize()
+    wording = result._wording
+    title = result.analysis._settings.contrast.title
+    title = title.replace("{measure}", wording.measure).replace("{ratio}", wording.ratio)
+    return title[:1].upper() + title[1:]
 
 
-def comparison_names(result: "Result") -> list[str]:
+def with_columns(result: Findings, text: str, name: Callable[[Any], str] = str) -> str:
+    """An endpoint's words, with each role in braces replaced by what `name` calls its column."""
+    columns = result.analysis._endpoint.columns()
+    return re.sub(
+        r"\{([^{}]*)\}", lambda it: name(columns[it[1]]) if it[1] in columns else it[0], text
+    )
+
+
+def comparison_names(result: Findings) -> list[str]:
     labels = [label_text(label) for label in result.arms.index]
     pairs = pairs_of(len(labels), result.analysis.comparisons)
     return [f"{labels[arm]} vs {labels[other]}" for arm, other in pairs]
 
 
-def title(result: "Result", name: Callable[[Any], str] = str) -> str:
+def title(result: Findings, name: Callable[[Any], str] = str) -> str:
     """What was compared. `name` says what to call a column."""
-    (role, outcome), *time = ((role, name(it)) for role, it in result.analysis._outcome_columns())
-    if measure(result) == "hazard":
-        outcome = f"time to {outcome}" if role == "event" else f"time to event ({time[0][1]})"
+    outcome = with_columns(result, result._wording.outcome, name)
     return f"Effect of {name(result.analysis.treatment)} on {outcome}"
 
 
-def arm_table(result: "Result") -> Table:
-    arms, what = result.arms, measure(result)
+def arm_table(result: Findings) -> Table:
+    arms, what = result.arms, result._wording.measure
     names = [label_text(label) for label in arms.index]
     columns = {"Arm": [f"{names[0]} (control)", *names[1:]]}
     counts = {"n": "n", "dropped": "Dropped", "events": "Events", "follow_up": "Follow-up"}
@@ -131,7 +125,7 @@ def _from_columns(columns: dict[str, list[str]]) -> Table:
     return Table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
 
 
-def effect_table(result: "Result", effects: pd.DataFrame, names: list[str], heading: str) -> Table:
+def effect_table(result: Findings, effects: pd.DataFrame, names: list[str], heading: str) -> Table:
     """Any table of contrasts, with a name for each row."""
     rows: list[Any] = list(effects.itertuples())
     precision = effects["se"].median()
@@ -149,7 +143,7 @@ def effect_table(result: "Result", effects: pd.DataFrame, names: list[str], head
     return _from_columns(columns)
 
 
-def contrast_table(result: "Result") -> Table:
+def contrast_table(result: Findings) -> Table:
     return effect_table(result, result.contrasts, comparison_names(result), "Comparison")
 
 
@@ -162,34 +156,34 @@ def omnibus_text(test: OmnibusTest) -> str:
     return f"{statistic} = {test.statistic:.2f}, {p_equals(test.p_value)}. {test.note}".strip()
 
 
-def _inference(result: "Result") -> str:
+def _inference(result: Findings) -> str:
     freedom = result.contrasts["df"]
     low, high = f"{freedom.min():.0f}", f"{freedom.max():.0f}"
     reference = f"t reference with {low if low == high else f'{low} to {high}'} df"
     text = "normal reference" if math.isinf(freedom.min()) else reference
-    variance = getattr(result.analysis, "variance", "asymptotic")
-    allocation = getattr(result.analysis, "allocation", None)
+    variance, allocation = result.analysis._settings.variance, result.analysis._settings.allocation
     if allocation:
         variance += " at the target allocation " + ", ".join(f"{a}: {s:g}" for a, s in allocation)
     return f"{variance}, {text}"
 
 
-def hypothesis(result: "Result") -> str:
+def hypothesis(result: Findings) -> str:
     """The alternative hypothesis on the scale that people use, such as "hazard ratio below 1.3"."""
-    analysis, name = result.analysis, contrast_name(result).lower()
-    null = int(is_ratio(analysis.contrast)) if analysis.null is None else analysis.null
-    relation = {"two-sided": "other than", "greater": "above", "less": "below"}[
-        analysis.alternative
-    ]
+    settings, name = result.analysis._settings, contrast_name(result)
+    name, null = name[:1].lower() + name[1:], settings.null_as_reported
+    relations = {"two-sided": "other than", "greater": "above", "less": "below"}
+    relation = relations[settings.alternative]
     text = f"{name} {relation} {null:g}"
-    if name.startswith("log "):
-        return f"{name[4:]} {relation} {math.exp(min(null, 700)):.3g}" + f" ({text})" * bool(null)
-    if name == "risk difference" and null:
+    if settings.contrast.is_log:
+        plain = f"{name.removeprefix('log ')} {relation} {math.exp(min(null, 700)):.3g}"
+        return f"{plain} ({text})" if null else plain
+    is_risk = result.analysis._endpoint.is_risk(result._prepared.encoded.measured)
+    if is_risk and null and settings.contrast.link == "identity":
         return f"{text} ({100 * null:g} percentage points)"
     return text
 
 
-def facts(result: "Result") -> list[tuple[str, str]]:
+def facts(result: Findings) -> list[tuple[str, str]]:
     """The method and its by-products, as (heading, text)."""
     prepared = result._prepared
     strata = counted(result.stratum_effects["stratum"].nunique(), "stratum", "strata")
@@ -202,7 +196,7 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     ]
     if result.selection:
         lines.insert(0, ("Rows", str(result.selection)))
-    lambdas = getattr(result, "lambdas", pd.DataFrame())
+    lambdas = result.tables.get("lambdas", pd.DataFrame())
     if result.selected or len(lambdas):
         names = listing(result.selected, most=30, quote=False) or "none"
         offered = len(prepared.encoded.features.names)
@@ -228,11 +222,11 @@ def facts(result: "Result") -> list[tuple[str, str]]:
     return lines
 
 
-def labelled_notes(result: "Result") -> list[tuple[str, str]]:
+def labelled_notes(result: Findings) -> list[tuple[str, str]]:
     return [("Warning" if note in result.warnings else "Note", note) for note in result.notes]
 
 
-def as_text(result: "Result") -> str:
+def as_text(result: Findings) -> str:
     def wrapped(lines: list[tuple[str, str]]) -> str:
         indent = max((len(heading) for heading, _ in lines), default=0) + 2
         return "\n".join(
@@ -254,7 +248,7 @@ def as_text(result: "Result") -> str:
     return "\n\n".join(part for part in parts if part)
 
 
-def as_html(result: "Result") -> str:
+def as_html(result: Findings) -> str:
     items = "".join(
         f"<li><b>{heading}:</b> {html.escape(text)}</li>"
         for heading, text in facts(result) + labelled_notes(result)

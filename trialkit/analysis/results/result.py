@@ -8,20 +8,20 @@ import sys
 from typing import Any
 
 import attrs
-import numpy as np
 import pandas as pd
 
 from trialkit._labels import plain
 from trialkit._registry import options_of
 from trialkit._version import __version__
-from trialkit.analysis.data.encoding import Prepared
-from trialkit.analysis.data.rows import Selection
-from trialkit.analysis.inference.contrasts import Effects, arm_index, contrast_table
-from trialkit.analysis.inference.omnibus import OmnibusTest
-from trialkit.analysis.options import BaseAnalysis
 from trialkit.analysis.results import display
-from trialkit.analysis.trial import Flags, Notes, TrialData
-from trialkit.errors import SpecificationError, warn
+from trialkit.analysis.results.findings import Findings
+from trialkit.errors import SpecificationError
+
+_CURVES = ("kaplan_meier", "cumulative_incidence", "validation_curves")
+
+
+class _NoSuchTableError(SpecificationError, AttributeError):
+    """A result was asked for something that only another endpoint has."""
 
 
 def versions() -> dict[str, str]:
@@ -50,7 +50,7 @@ def as_json_value(value: Any) -> Any:
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
-class Result:
+class Result(Findings):
     """What every analysis reports. Print it for a table.
 
     Attributes
@@ -72,25 +72,15 @@ class Result:
         With several strata, the test that they share their effects.
     selected
         The covariates that the adjustment used.
+    selection
+        With `where`: its conditions, and the rows and patients before and after them.
+    tables
+        The further tables of this endpoint and adjuster, by name.
     notes
         Everything that was dropped, pooled, imputed or set aside, followed by the warnings.
     warnings
         The notes that were also given as a `TrialkitWarning`.
     """
-
-    analysis: BaseAnalysis
-    method: str
-    contrasts: pd.DataFrame
-    unadjusted: pd.DataFrame
-    variance_reduction: "pd.Series[float]"
-    arms: pd.DataFrame
-    joint_test: OmnibusTest | None
-    stratum_effects: pd.DataFrame
-    heterogeneity: OmnibusTest | None
-    selected: tuple[str, ...]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    _prepared: Prepared
 
     def _only(self, column: str) -> float:
         if len(self.contrasts) > 1:
@@ -114,11 +104,6 @@ class Result:
         """Its p-value."""
         return self._only("p_value")
 
-    @property
-    def selection(self) -> Selection | None:
-        """The conditions of `where`, with the rows and patients before and after them."""
-        return self._prepared.selection
-
     def to_dict(self) -> dict[str, Any]:
         """The results, the full specification and the software versions, as plain data."""
         tables = self.contrasts.assign(variance_reduction=self.variance_reduction)
@@ -134,7 +119,7 @@ class Result:
             "heterogeneity": self.heterogeneity,
             "covariates": self._prepared.covariates,
             "selected": self.selected,
-            **self._details(),
+            **self._tables_as_plain(),
             "notes": self.notes,
             "warnings": self.warnings,
             "versions": versions(),
@@ -146,8 +131,38 @@ class Result:
         """`to_dict` as strict JSON, in which an open-ended bound or infinite df is null."""
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
-    def _details(self) -> dict[str, Any]:
-        return {}
+    def _table(self, name: str) -> pd.DataFrame:
+        if name not in self.tables:
+            raise _NoSuchTableError(f"The result of this analysis has no {name}.")
+        return self.tables[name]
+
+    @property
+    def lambdas(self) -> pd.DataFrame:
+        """For a penalized adjuster, each fit's λ (the median deal's, with `repeats`) and solver."""
+        return self.tables.get("lambdas", pd.DataFrame())
+
+    @property
+    def validation_curves(self) -> pd.DataFrame:
+        """Each such fit's validation error at every λ that was tried."""
+        return self.tables.get("validation_curves", pd.DataFrame())
+
+    @property
+    def kaplan_meier(self) -> pd.DataFrame:
+        """For a time to event, by arm and time: at_risk, events and survival. Not adjusted."""
+        return self._table("kaplan_meier")
+
+    def _tables_as_plain(self) -> dict[str, Any]:
+        """Those that are not too long to read."""
+        plain: dict[str, Any] = {k: it for k, it in self.tables.items() if k not in _CURVES}
+        if "covariance" in plain:
+            plain["covariance"] = plain["covariance"].to_numpy().tolist()
+        if "vectors" in plain:
+            used = plain["vectors"].loc[:, (plain["vectors"] != 0).any()]
+            plain["vectors"] = [
+                {"stratum": stratum, "arm": arm, "beta": dict(zip(used.columns, row, strict=True))}
+                for (stratum, arm), row in zip(used.index, used.to_numpy().tolist(), strict=True)
+            ]
+        return plain
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -158,39 +173,24 @@ class Result:
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
 class AnalysisResult(Result):
-    """The result of an `Analysis`.
+    """The result of an `Analysis`. It has these attributes if each arm has a mean score."""
 
-    Attributes
-    ----------
-    covariance
-        Of the arm means.
-    vectors
-        β_k(a), by stratum and arm, in the covariates' own units.
-    lambdas
-        For a penalized adjuster, each fit's λ and the solver that was used. With `repeats`, the
-        λ is the median deal's, and so is the validation curve.
-    validation_curves
-        Each such fit's validation error at every λ that was tried.
-    """
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Of the arm means."""
+        return self._table("covariance")
 
-    covariance: pd.DataFrame
-    vectors: pd.DataFrame
-    lambdas: pd.DataFrame
-    validation_curves: pd.DataFrame
+    @property
+    def vectors(self) -> pd.DataFrame:
+        """β_k(a), by stratum and arm, in the covariates' own units."""
+        return self._table("vectors")
 
     @property
     def arm_means(self) -> "pd.Series[float]":
         """Each arm's adjusted mean, risk or rate."""
+        if "mean" not in self.arms:
+            raise _NoSuchTableError("This analysis compares arms without a mean for each.")
         return self.arms["mean"]
-
-    def _details(self) -> dict[str, Any]:
-        used = self.vectors.loc[:, (self.vectors != 0).any()]
-        vectors = [
-            {"stratum": stratum, "arm": arm, "beta": dict(zip(used.columns, row, strict=True))}
-            for (stratum, arm), row in zip(used.index, used.to_numpy().tolist(), strict=True)
-        ]
-        matrix = self.covariance.to_numpy().tolist()
-        return {"covariance": matrix, "vectors": vectors, "lambdas": self.lambdas}
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
@@ -200,48 +200,4 @@ class SurvivalResult(Result):
     `contrasts` gains logrank_z and logrank_p, the covariate-adjusted log-rank test of no effect.
     Its p_value is Wald's, for the hazard ratio. The joint test and the effects within strata are
     not adjusted for covariates.
-
-    Attributes
-    ----------
-    kaplan_meier
-        For each arm and each time observed: at_risk, events and survival. Not adjusted.
     """
-
-    kaplan_meier: pd.DataFrame
-
-
-def arm_counts(prepared: Prepared) -> pd.DataFrame:
-    """Patients analyzed and dropped, by arm."""
-    labels = prepared.encoded.arm_labels
-
-    def count(rows: Flags) -> Any:
-        return np.bincount(prepared.arm[rows], minlength=len(labels))
-
-    return pd.DataFrame(
-        {"n": count(prepared.analyzed), "dropped": count(~prepared.analyzed)},
-        index=arm_index(labels),
-    )
-
-
-def shared_fields(
-    analysis: BaseAnalysis,
-    prepared: Prepared,
-    trial: TrialData,
-    effects: Effects,
-    unadjusted: Effects,
-    notes: Notes,
-) -> dict[str, Any]:
-    """The fields that all results fill in alike. Gives the warnings."""
-    for message in notes.warnings:
-        warn(message)
-    table = contrast_table(effects, analysis, trial.arm_labels)
-    reduction = 1 - (effects.se / unadjusted.se) ** 2
-    return {
-        "analysis": analysis,
-        "contrasts": table,
-        "unadjusted": contrast_table(unadjusted, analysis, trial.arm_labels),
-        "variance_reduction": pd.Series(reduction, table.index, name="variance_reduction"),
-        "notes": (*notes.remarks, *notes.warnings),
-        "warnings": tuple(notes.warnings),
-        "prepared": prepared,
-    }

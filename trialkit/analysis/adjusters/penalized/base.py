@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from trialkit import _fields
-from trialkit._labels import counted, label_key, listing
+from trialkit._labels import counted, listing
 from trialkit.analysis.adjusters.by_arm import Fit, Sample, fit_by_arm, scope
 from trialkit.analysis.adjusters.folds import shuffled_orders, validation_folds
 from trialkit.analysis.adjusters.penalized.cross_validation import (
@@ -19,7 +19,7 @@ from trialkit.analysis.adjusters.penalized.cross_validation import (
     follow_path,
 )
 from trialkit.analysis.adjusters.penalized.repeats import average, with_remark
-from trialkit.analysis.adjusters.protocol import Adjustment, Tuning
+from trialkit.analysis.adjusters.protocol import Adjustment, Traits, Tuning, WithTraits
 from trialkit.analysis.data.column_order import ColumnOrder, order_by_values
 from trialkit.analysis.trial import Flags, Floats, Integers, TrialData
 from trialkit.errors import DataError, SpecificationError
@@ -32,12 +32,11 @@ _FARTHEST_REACH = 3
 
 
 @attrs.frozen(kw_only=True)
-class Penalized:
+class Penalized(WithTraits):
     """Base of the penalized adjusters. `Lasso` documents the parameters."""
 
     #: How many values of λ are tried. General solvers pay for each, and finer steps gain little.
     grid_size: ClassVar[int] = 25
-    coding_matters: ClassVar[bool] = True
 
     by_stratum: bool = attrs.field(default=False, validator=_fields.boolean)
     seed: int = attrs.field(default=0, validator=_fields.whole(0))
@@ -54,6 +53,10 @@ class Penalized:
     def __attrs_post_init__(self) -> None:
         if self.lam is not None and self.rule != "min":
             raise SpecificationError("Give lam or rule, not both.")
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(coding_matters=True, unpenalized=self.unpenalized)
 
     def _title(self) -> str:
         raise NotImplementedError
@@ -98,7 +101,7 @@ class Penalized:
 
     def fit(self, trial: TrialData) -> Adjustment:
         sources = trial.features.sources
-        favoured = exempt_columns(self, sources)
+        favoured = self.traits.exempt(sources)
         exempt = np.isin(sources, list(favoured)) if favoured else np.zeros(len(sources), bool)
         columns = order_by_values(trial, favoured)
         kinds = exempt[columns.places], trial.features.groups()[columns.places]
@@ -187,9 +190,3 @@ class Penalized:
                 "The standard error allows for the vector as it was found."
             )
         return Fit(in_units(coefficients), fitted, overfit, tuning, remark)
-
-
-def exempt_columns(adjuster: object, columns: tuple[str, ...]) -> set[str]:
-    """Those of `columns` that the adjuster leaves unpenalized."""
-    wanted = {label_key(name) for name in getattr(adjuster, "unpenalized", ())}
-    return {column for column in columns if label_key(column) in wanted} if wanted else set()

@@ -1,0 +1,95 @@
+"""The options that say which rows and columns of a table an analysis uses."""
+
+from collections.abc import Mapping
+from typing import Any, Protocol
+
+import attrs
+import pandas as pd
+
+from trialkit import _fields
+from trialkit._labels import Label, plain
+from trialkit.analysis.data.conditions import Condition, as_conditions, conditions_to_plain
+from trialkit.analysis.trial import Measured, Notes
+from trialkit.errors import SpecificationError
+
+
+class Reader(Protocol):
+    """What reading a table needs of an endpoint, which documents these."""
+
+    @property
+    def may_be_a_flag(self) -> bool: ...
+
+    def columns(self) -> Mapping[str, str]: ...
+
+    def read(self, frame: pd.DataFrame, notes: Notes) -> Measured: ...
+
+
+def _as_id(value: Any) -> Any:
+    """One column stays a name, and several become a tuple."""
+    names = _fields.as_tuple(value)
+    return names[0] if len(names) == 1 else names or None
+
+
+@attrs.frozen(kw_only=True)
+class DataOptions:
+    """`Analysis` documents these fields."""
+
+    treatment: str = attrs.field(validator=_fields.column_name)
+    control: Label | None = attrs.field(
+        default=None, converter=plain, validator=_fields.optional(_fields.label)
+    )
+    strata: tuple[str, ...] = attrs.field(
+        default=(), converter=_fields.as_tuple, validator=_fields.column_names
+    )
+    covariates: tuple[str, ...] = attrs.field(
+        default=(), converter=_fields.as_tuple, validator=_fields.column_names
+    )
+    categorical: tuple[str, ...] = attrs.field(
+        default=(), converter=_fields.as_tuple, validator=_fields.column_names
+    )
+    missing_outcome: str = attrs.field(default="error", validator=_fields.one_of("error", "drop"))
+    sparse_strata: str = attrs.field(
+        default="error", validator=_fields.one_of("error", "pool", "drop")
+    )
+    where: tuple[Condition, ...] | None = attrs.field(
+        default=None, converter=as_conditions, metadata={"to_plain": conditions_to_plain}
+    )
+    patient: str | tuple[str, ...] | None = attrs.field(default=None, converter=_as_id)
+    per_patient: str | None = attrs.field(
+        default=None, validator=_fields.optional(_fields.one_of("sum", "mean"))
+    )
+
+    @property
+    def _reader(self) -> Reader:
+        raise NotImplementedError
+
+    def _roles(self) -> list[tuple[str, str]]:
+        """Each column that is named outright, after its role."""
+        strata = (("stratum", name) for name in self.strata)
+        return [*self._reader.columns().items(), ("treatment", self.treatment), *strata]
+
+    def _check_columns(self) -> None:
+        _fields.column_names(
+            self, attrs.fields(DataOptions).patient, _fields.as_tuple(self.patient)
+        )
+        if self.per_patient and self.patient is None:
+            raise SpecificationError(
+                "per_patient combines the rows of each patient. Name their ID with patient=..."
+            )
+        if message := clash([*self._roles(), *(("covariate", it) for it in self.covariates)]):
+            raise SpecificationError(message)
+
+
+def clash(roles: list[tuple[str, Any]]) -> str | None:
+    """The message for a column that has two roles, if one does. A stratum may be a covariate."""
+    role_of: dict[Any, str] = {}
+    for role, column in roles:
+        if column in role_of and role_of[column] != "stratum":
+            remedy = "Give each its own column."
+            if role in ("stratum", "covariate"):
+                remedy = (
+                    "Strata and covariates must be known before randomization: remove it from them."
+                )
+            return f"{column!r} is the {role_of[column]} and cannot also be a {role}. {remedy}"
+        role_of.setdefault(column, role)
+    return None

@@ -1,0 +1,70 @@
+"""The mean of a continuous outcome, or the risk of a binary one."""
+
+from collections.abc import Mapping
+from typing import ClassVar
+
+import attrs
+import numpy as np
+
+from trialkit._labels import listing, quoted
+from trialkit.analysis.endpoints.outcomes import OfOutcome
+from trialkit.analysis.endpoints.protocol import Wording, register_endpoint
+from trialkit.analysis.endpoints.scores import ScoreEndpoint, ScoreFit
+from trialkit.analysis.inference.scales import DIFFERENCE, Contrast, ratios
+from trialkit.analysis.inference.settings import Settings
+from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes
+from trialkit.errors import DataError
+
+
+@register_endpoint("mean")
+@attrs.frozen(kw_only=True)
+class Mean(OfOutcome, ScoreEndpoint):
+    """What `Analysis(outcome=...)` compares."""
+
+    contrasts: ClassVar[Mapping[str, Contrast]] = {
+        "difference": DIFFERENCE,
+        **ratios("risk-ratio", "{ratio}"),
+        **ratios("odds-ratio", "odds ratio", "logit"),
+    }
+    combines_rows_by: ClassVar[tuple[str, ...]] = ("sum", "mean")
+    scores_ignore_arms: ClassVar[bool] = True
+    imitated_as: ClassVar[str | None] = "number"
+
+    def scores(self, measured: Measured, arm: Integers, stratum: Integers) -> Floats:
+        return measured["outcome"]
+
+    def describe(self, measured: Measured) -> Wording:
+        return (
+            Wording(measure="risk") if self.is_risk(measured) else Wording(ratio="ratio of means")
+        )
+
+    def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> ScoreFit:
+        link, name = settings.contrast.link, quoted(self.outcome)
+        if link == "logit" and not self.is_risk(trial.measured):
+            raise DataError(
+                f"An odds ratio needs a 0/1 outcome, but {name} has other values. If it has just "
+                "two, set event_value=... to the one that is the event."
+            )
+        if (
+            link == "log"
+            and len(values := np.unique(trial.measured["outcome"])) == 2
+            and all(values)
+        ):
+            raise DataError(
+                f"{name} has just the values {listing(values)}, and a ratio of such codes means "
+                "nothing. Set event_value=... to the one that is the event."
+            )
+        return super().fit(trial, settings, notes)
+
+    @property
+    def is_mean_of_column(self) -> bool:
+        return not self._is_declared
+
+    def without_effect(self, measured: Measured, arm: Integers, settings: Settings) -> Measured:
+        additive = settings.contrast.link == "identity" and settings.comparisons == "control"
+        if not additive or self.is_risk(measured):
+            return super().without_effect(measured, arm, settings)
+        return {"outcome": measured["outcome"] - settings.null_value * (arm > 0)}
+
+    def name_in_study(self, adjuster: str) -> str:
+        return adjuster

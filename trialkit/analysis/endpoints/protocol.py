@@ -1,0 +1,253 @@
+"""What an endpoint is, what its fit gives, and the endpoints by name."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trialkit._labels import quoted
+from trialkit._registry import Class, Registry
+from trialkit.analysis.adjusters.protocol import Adjuster
+from trialkit.analysis.inference import omnibus
+from trialkit.analysis.inference.contrasts import Effects, pairs_of
+from trialkit.analysis.inference.estimator import Moments
+from trialkit.analysis.inference.scales import DIFFERENCE, Contrast
+from trialkit.analysis.inference.settings import Settings
+from trialkit.analysis.inference.variance import VARIANCES
+from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes
+from trialkit.errors import DataError, SpecificationError
+from trialkit.tables import frames
+
+
+@attrs.frozen(kw_only=True)
+class Wording:
+    """How results speak of an endpoint.
+
+    Parameters
+    ----------
+    outcome
+        Completes "Effect of arm on". A role in braces, such as "{time}", stands for its column.
+    measure
+        What each arm has one of, such as "risk".
+    ratio
+        The ratio of two of those, if "risk ratio" and the like would not read well.
+    methods
+        Sentences for the report's methods paragraph, in which roles stand for columns too.
+    """
+
+    outcome: str = "{outcome}"
+    measure: str = "mean"
+    ratio: str = attrs.Factory(lambda self: f"{self.measure} ratio", takes_self=True)
+    methods: str = ""
+
+
+class Endpoint:
+    """What is compared between arms: a frozen value, whose fields are its options.
+
+    To write one, start from `ScoreEndpoint`, and test it with `check_endpoint`.
+
+    Attributes
+    ----------
+    contrasts
+        Its `Contrast`s by name. The first is the default.
+    variances
+        The variances that it has. The first is the default.
+    """
+
+    __slots__ = ()
+
+    contrasts: ClassVar[Mapping[str, Contrast]] = {"difference": DIFFERENCE}
+    variances: ClassVar[tuple[str, ...]] = VARIANCES
+    #: The analysis's options that it cannot take, of "covariates", "adjuster" and "allocation".
+    refuses: ClassVar[tuple[str, ...]] = ()
+    #: Those of "strata" and "covariates" that change what is estimated, not just its precision.
+    conditional_on: ClassVar[tuple[str, ...]] = ()
+    #: The rules of `per_patient` that make sense for it.
+    combines_rows_by: ClassVar[tuple[str, ...]] = ()
+    #: The kind of outcome that `population_from_trial` would have to imitate, if it can.
+    imitated_as: ClassVar[str | None] = None
+
+    def columns(self) -> Mapping[str, str]:
+        """The columns that it reads, by role, as in {"outcome": "y"}."""
+        raise NotImplementedError
+
+    def read(self, frame: pd.DataFrame, notes: Notes) -> Measured:
+        """Those columns as arrays by role, with NaN for gaps. By default they must hold numbers.
+
+        Raise `DataError` for a value that cannot be. Add to the lists `notes.remarks` and
+        `notes.warnings` what the result should say.
+        """
+        return {
+            role: frames.numeric_values(frames.find_column(frame, name, role=role), role=role)
+            for role, name in self.columns().items()
+        }
+
+    def describe(self, measured: Measured) -> Wording:
+        """How results speak of it."""
+        return Wording(outcome=" and ".join(f"{{{role}}}" for role in self.columns()))
+
+    def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> "Fit":
+        """Compare the arms of a trial whose strata all have every arm."""
+        raise NotImplementedError
+
+    def is_risk(self, measured: Measured) -> bool:
+        """Whether an arm's value is a probability, whose variance needs care if events are rare."""
+        return False
+
+    def events(self, measured: Measured) -> Floats | None:
+        """Each patient's number of events, if the result should count them."""
+        return None
+
+    def tables(self, trial: Encoded, settings: Settings) -> dict[str, pd.DataFrame]:
+        """Further tables for the result, by name. That named "arms" adds to `result.arms`."""
+        return {}
+
+    # What follows lets simulations and replays ask what they need. The defaults are always right.
+
+    @property
+    def may_be_a_flag(self) -> bool:
+        """Whether a first column of nothing but events and blanks may mean "yes or no"."""
+        return False
+
+    @property
+    def is_mean_of_column(self) -> bool:
+        """Whether it is the mean of its one column as that stands."""
+        return False
+
+    def needs_reading(self, measured: Measured) -> bool:
+        """False if `read` would return these finite numbers as they are."""
+        return True
+
+    def fixed_scores(self, trial: Encoded) -> Floats | None:
+        """The patients' scores, if it has any that are the same whoever is in which arm."""
+        return None
+
+    def without_effect(self, measured: Measured, arm: Integers, settings: Settings) -> Measured:
+        """The outcomes with the effect `settings.null` taken out, for a randomization test."""
+        raise SpecificationError(
+            "A randomization test can take a non-zero null only as a constant shift of a "
+            "continuous outcome against the control. Leave out null.",
+            option="null",
+        )
+
+    def default_variance(self, adjuster: Adjuster) -> str:
+        """The variance of an analysis that names none."""
+        return self.variances[0]
+
+    def name_in_study(self, adjuster: str) -> str:
+        """What `simulate` calls an analysis of it."""
+        return f"{ENDPOINTS.name_of(self) or type(self).__name__}, {adjuster}"
+
+
+@attrs.frozen(kw_only=True)
+class Summary:
+    """What a fit says of itself, beyond its effects."""
+
+    method: str  #: such as "stratum-common OLS"
+    source: str  #: completes "Estimates came from"
+    inference: str  #: completes "Inference used"
+    selected: tuple[str, ...] = ()
+    arms: Mapping[str, Any] = attrs.field(factory=dict)  #: further columns of `result.arms`
+    tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
+    #: Whether the effects within strata are adjusted for covariates.
+    adjusts_within_strata: bool = False
+
+
+@attrs.frozen(eq=False, slots=False)
+class Fit:
+    """An endpoint fitted to one trial. Simulations and replays ask for little of this."""
+
+    endpoint: Endpoint
+    trial: Encoded
+    settings: Settings
+
+    @property
+    def moments(self) -> Moments | None:
+        """If the effects follow from these alone, many trials can be finished at once."""
+        return None
+
+    def effects(self) -> Effects:
+        """Each comparison, with a NaN se where there is none."""
+        raise NotImplementedError
+
+    def effects_under(self, settings: Settings) -> Effects:
+        """The effects under another variance."""
+        return self.endpoint.fit(self.trial, settings, Notes()).effects()
+
+    def summarize(self, notes: Notes) -> Summary:
+        """Also adds the advice that only a person would read."""
+        raise NotImplementedError
+
+    def refusal(self, arm: int, other: int) -> DataError:
+        """Why a comparison has no standard error."""
+        labels, name = self.trial.arm_labels, next(iter(self.endpoint.columns().values()))
+        return DataError(
+            f"The outcome {quoted(name)} shows no variation within arms {quoted(labels[arm])} and "
+            f"{quoted(labels[other])}, beyond what strata and covariates explain, so there is no "
+            "standard error. Check the columns, or use an exact test."
+        )
+
+    @property
+    def pairs(self) -> list[tuple[int, int]]:
+        return pairs_of(len(self.trial.arm_labels), self.settings.comparisons)
+
+    def checked(self, values: Floats) -> Floats:
+        """A figure for each comparison, with an explanation in place of NaN."""
+        if not np.isfinite(values).all():
+            raise self.refusal(*self.pairs[int(np.isfinite(values).argmin())])
+        return values
+
+    def checked_effects(self) -> Effects:
+        effects = self.effects()
+        self.checked(effects.se)
+        return effects
+
+    def statistics(self) -> Floats:
+        """For each comparison, a statistic that is about standard normal if the arms are alike."""
+        effects = self.checked_effects()
+        return (effects.estimate - self.settings.contrast.no_effect) / effects.se
+
+    def test_columns(self, effects: Effects) -> dict[str, Floats]:
+        """Columns to add to the table of contrasts, or to put in place of Wald's."""
+        return {}
+
+    def joint_test(self) -> omnibus.OmnibusTest | None:
+        """The test that none of three or more arms differ."""
+        return None
+
+    def within_strata(self) -> tuple[Effects, omnibus.OmnibusTest | None]:
+        """The effects as (strata, comparisons), and the test that the strata share them."""
+        bare, settings = self.trial.without_covariates(), self.settings.unadjusted()
+        sizes = bare.sizes()
+        found = np.full((3, len(sizes), len(self.pairs)), np.nan)
+        for stratum, rows in enumerate(bare.rows_by_stratum()):
+            try:
+                effects = self.endpoint.fit(bare.take(rows), settings, Notes()).effects()
+            except DataError:
+                continue
+            found[:, stratum] = effects.estimate, effects.se, effects.df
+        effects = Effects(*found)
+        if len(sizes) == 1:
+            return effects, None
+        events = self.endpoint.events(bare.measured)
+        if events is None:
+            telling = np.minimum(sizes[:, :1], sizes[:, 1:]).astype(float)
+        else:
+            counts = np.bincount(bare.cells(), events).reshape(sizes.shape)
+            telling = counts[:, :1] + counts[:, 1:]
+        return effects, omnibus.heterogeneity_by_comparison(effects, telling)
+
+
+ENDPOINTS: Registry[Endpoint] = Registry(
+    "endpoint", "trialkit.endpoints", methods=("columns", "fit", "contrasts")
+)
+
+
+def register_endpoint(name: str) -> Callable[[Class], Class]:
+    """Class decorator that makes an endpoint known by `name` to specs and commands.
+
+    An installed package can do the same through the entry-point group `trialkit.endpoints`.
+    """
+    return ENDPOINTS.register(name)

@@ -1,0 +1,86 @@
+"""The scales on which arms are compared."""
+
+from collections.abc import Callable
+
+import attrs
+import numpy as np
+from scipy import special
+
+from trialkit import _fields
+from trialkit.analysis.trial import Flags, Floats
+
+#: For some arm means: their images, the map's slope there, and where it is defined.
+Linked = tuple[Floats, Floats, Flags]
+
+
+def _identity(means: Floats) -> Linked:
+    return means, np.ones_like(means), np.ones(means.shape, dtype=bool)
+
+
+def _log(means: Floats) -> Linked:
+    defined = means > 1e-12 * np.abs(means).max(axis=-1, keepdims=True)
+    safe = np.where(defined, means, 1)
+    return np.log(safe), 1 / safe, defined
+
+
+def _logit(means: Floats) -> Linked:
+    defined = (means > 1e-12) & (means < 1 - 1e-12)
+    safe = np.where(defined, means, 0.5)
+    return special.logit(safe), 1 / (safe * (1 - safe)), defined
+
+
+_LINKS: dict[str, Callable[[Floats], Linked]] = {
+    "identity": _identity,
+    "log": _log,
+    "logit": _logit,
+}
+
+
+@attrs.frozen
+class Contrast:
+    """One way to compare two arms: the difference between their means, after a link.
+
+    Parameters
+    ----------
+    title
+        What to call it. "{measure}" and "{ratio}" stand for those of the endpoint's `Wording`.
+    link
+        "identity", "log" or "logit".
+    ratio
+        Report e to the power of that difference. Its interval and test stay on the log scale.
+    no_effect
+        The difference's value when the arms are alike.
+    limits
+        The values, as reported, between which a margin must lie.
+    """
+
+    title: str
+    link: str = attrs.field(default="identity", kw_only=True, validator=_fields.one_of(*_LINKS))
+    ratio: bool = attrs.field(default=False, kw_only=True)
+    no_effect: float = attrs.field(default=0.0, kw_only=True)
+    limits: tuple[float, float] = attrs.field(default=(-np.inf, np.inf), kw_only=True)
+
+    @property
+    def is_log(self) -> bool:
+        """Whether it is reported as the logarithm of a ratio."""
+        return self.link != "identity" and not self.ratio
+
+    def apply(self, means: Floats) -> Linked:
+        """The link at some arm means."""
+        return _LINKS[self.link](means)
+
+    def as_reported(self, values: Floats) -> Floats:
+        """From the scale on which it is tested to the one on which it is shown."""
+        with np.errstate(over="ignore"):
+            return np.exp(values) if self.ratio else values
+
+
+DIFFERENCE = Contrast("{measure} difference")
+
+
+def ratios(name: str, title: str, link: str = "log") -> dict[str, Contrast]:
+    """A ratio and its logarithm, by name."""
+    return {
+        name: Contrast(title, link=link, ratio=True),
+        f"log-{name}": Contrast(f"log {title}", link=link),
+    }
