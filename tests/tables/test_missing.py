@@ -115,6 +115,14 @@ def test_flags_mix_both_forms(tmp_path, listed, flags):
     }
 
 
+def test_the_flag_that_a_warning_advises_works(tmp_path):
+    (tmp_path / "a.csv").write_text("site,y\n999,1\n101,2\n")
+    with pytest.warns(tk.TrialkitWarning, match='as in --missing-codes "site=999"'):
+        load_table(tmp_path / "a.csv", missing_codes=["999"])
+    frame = load_table(tmp_path / "a.csv", missing_codes=["999", "site=999"]).frame
+    assert blanked(frame, "site") == 1
+
+
 def test_randomize_does_not_allocate_on_a_missing_code(cli, files, tmp_path):
     (tmp_path / "trial.toml").write_text('[design]\nname = "atkinson"\ncovariates = ["age"]\n')
     flags = ["--spec", tmp_path / "trial.toml", "--seed", 1, "--output", tmp_path / "out.csv"]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from trialkit._labels import label_key, listing, printable, quoted
+from trialkit._labels import label_key, label_text, listing, printable, quoted
 from trialkit.errors import warn
 from trialkit.tables.cells import SEPARATOR, Grid, means_missing, shown
 from trialkit.tables.columns import number_array
@@ -82,12 +82,12 @@ class Blanker:
                     column = _as_numbers_if_all_are(column)
             columns[name] = column
         if spared:
-            places = [f"{quoted(code)} in {quoted(name)}" for name, code in spared]
+            places = [f"{label_text(code)} in {quoted(name)}" for name, code in spared]
             name, code = spared[0]
             warn(
                 f"In {self._source}, {listing(places, quote=False)} was kept, since it may be the "
                 "number of a patient or a site. If it means missing there, declare it for that "
-                f'column, as in missing_codes={{"{printable(name)}": [{quoted(code)}]}}. '
+                f'column, as in missing_codes={{"{printable(name)}": [{label_text(code)}]}}. '
                 f'If not, pass text=["{printable(name)}"].'
             )
         return pd.DataFrame(columns)
