@@ -181,7 +181,7 @@ def test_what_cannot_be_combined_is_refused(visits):
     options = {"patient": "record_id", "per_patient": "mean"}
     with pytest.raises(tk.TrialkitError, match=r"'week' must be the same .* rows 0, 1, 2, 3"):
         fit(visits, covariates=["week"], **options)
-    with pytest.raises(tk.TrialkitError, match="by their mean. Use 'sum'"):
+    with pytest.raises(tk.TrialkitError, match="combined by their mean"):
         fit(visits, follow_up="week", **options)
     with pytest.raises(tk.TrialkitError, match="Name their ID"):
         fit(visits, per_patient="sum")
