@@ -23,6 +23,8 @@ from .analysis.conformance import check_adjuster as check_adjuster
 from .analysis.conformance import check_endpoint as check_endpoint
 from .analysis.data.expansion import expand_covariates as expand_covariates
 from .analysis.data.rows import Selection as Selection
+from .analysis.endpoints.horizon import RestrictedMean as RestrictedMean
+from .analysis.endpoints.horizon import RiskAt as RiskAt
 from .analysis.endpoints.protocol import Endpoint as Endpoint
 from .analysis.endpoints.protocol import Wording as Wording
 from .analysis.endpoints.protocol import register_endpoint as register_endpoint
@@ -59,9 +61,10 @@ from .designs.simple import SimpleRandomization as SimpleRandomization
 from .enrollment.ledger import Ledger as Ledger
 from .errors import TrialkitError as TrialkitError
 from .errors import TrialkitWarning as TrialkitWarning
+from .reporting.curve_plots import plot_incidence as plot_incidence
+from .reporting.curve_plots import plot_survival as plot_survival
 from .reporting.report import write_report as write_report
 from .reporting.result_plots import plot_forest as plot_forest
-from .reporting.result_plots import plot_survival as plot_survival
 from .reporting.result_plots import plot_validation as plot_validation
 from .reporting.study_plots import plot_designs as plot_designs
 from .reporting.study_plots import plot_power as plot_power

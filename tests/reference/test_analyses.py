@@ -10,7 +10,11 @@ import pytest
 import trialkit as tk
 
 HERE = Path(__file__).parent
-CASES = json.loads((HERE / "analyses.json").read_text(encoding="utf-8"))
+CASES = {
+    name: case
+    for file in ("analyses.json", "curves.json")
+    for name, case in json.loads((HERE / file).read_text(encoding="utf-8")).items()
+}
 
 
 @pytest.mark.parametrize("name", CASES)

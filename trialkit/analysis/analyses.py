@@ -191,11 +191,19 @@ class SurvivalAnalysis(BaseAnalysis):
         code is censoring.
     contrast
         "log-hazard-ratio" or "hazard-ratio".
+    ties
+        "breslow" or "efron", for the hazard ratio. The log-rank test is the same under both.
+    adjuster
+        Applied to each patient's part of the log-rank score. By default, OLS.
+    variance
+        "asymptotic" is the default with OLS or no covariates, and "small-sample" with any other
+        adjuster. Choose the latter too if there are under 30 patients for each covariate.
     """
 
     time: str
     event: str | None = None
     censor: str | None = None
+    ties: str = "breslow"
     contrast: str = Default("log-hazard-ratio")
     variance: str = Default("asymptotic")
 

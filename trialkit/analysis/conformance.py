@@ -185,8 +185,8 @@ def check_endpoint(
     Examples
     --------
     >>> import trialkit as tk
-    >>> grades = tk.Analysis(outcome="gradesq34", treatment="arm")._endpoint
-    >>> tk.check_endpoint(grades, tk.datasets.load_peru_iron())
+    >>> data = tk.datasets.load_peru_iron()
+    >>> tk.check_endpoint(tk.RestrictedMean(time="age_months", event="male", horizon=190), data)
     """
     laws = _laws_but(skip, _LAWS | {"jackknife": _LAWS["repeat"]})
     covariates = () if "covariates" in endpoint.refuses else _COVARIATES

@@ -26,6 +26,7 @@ from trialkit.designs.protocol import Design
 from trialkit.errors import DataError, SpecificationError
 from trialkit.reporting import result_plots
 from trialkit.reporting.baseline import baseline_table
+from trialkit.reporting.curve_plots import plot_incidence, plot_survival
 from trialkit.reporting.methods_text import methods_paragraph
 from trialkit.rerandomization import RandomizationTest
 from trialkit.tables.frames import as_frame
@@ -35,7 +36,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 #: The figure that shows each of a result's tables, with its caption.
-_PLOTS = {"kaplan_meier": ("Kaplan–Meier curves, not adjusted.", result_plots.plot_survival)}
+_PLOTS = {
+    "kaplan_meier": ("Kaplan–Meier curves, not adjusted. Ticks mark censoring.", plot_survival),
+    "cumulative_incidence": (
+        "Cumulative incidence, not adjusted. Ticks mark censoring.",
+        plot_incidence,
+    ),
+}
 
 
 def _image(figure: "Figure") -> str:
@@ -51,8 +58,13 @@ def _image(figure: "Figure") -> str:
 def _figures(result: Result) -> list[tuple[str, str]]:
     caveat = " Within strata it is not adjusted." * (not result._summary.adjusts_within_strata)
     figures = [(f"The effect by stratum and overall.{caveat}", result_plots.plot_forest(result))]
+    shown = set(result.tables)
+    if {"kaplan_meier", "cumulative_incidence"} <= shown:
+        # They mirror each other, so show the one that rises if risks are compared.
+        is_risk = result.analysis._endpoint.is_risk(result._prepared.encoded.measured)
+        shown.remove("kaplan_meier" if is_risk else "cumulative_incidence")
     figures += [
-        (caption, plot(result)) for name, (caption, plot) in _PLOTS.items() if name in result.tables
+        (caption, plot(result)) for name, (caption, plot) in _PLOTS.items() if name in shown
     ]
     if result_plots.has_validation_curves(result):
         caption = "Cross-validation of the penalty. A dot marks each choice."

@@ -78,36 +78,6 @@ def plot_forest(result: Result) -> "Figure":
     return figure
 
 
-def plot_survival(result: Result) -> "Figure":
-    """Kaplan–Meier curves by arm, without adjustment, above the numbers at risk."""
-    if not (isinstance(result, Result) and "kaplan_meier" in result.tables):
-        raise SpecificationError("Kaplan–Meier curves need the result of a time to event.")
-    curves, arms = result.kaplan_meier, result.arms.index
-    figure, (axes,) = blank(7.5, 4 + 0.2 * len(arms))
-    axes.set(xlim=(0, 1.02 * curves["time"].max() or 1), ylim=(0, 1.02), ylabel="Event-free share")
-    axes.set_xlabel(
-        literal(result._prepared.title(result.analysis._endpoint.columns()["time"]), 60)
-    )
-    ticks = [tick for tick in axes.get_xticks() if 0 <= tick <= curves["time"].max()]
-
-    def below(text: str, x: float, line: int, shift: float = 0, **style: Any) -> None:
-        place = {"xycoords": ("data", "axes fraction"), "textcoords": "offset points"}
-        axes.annotate(text, (x, 0), (shift, -50 - 13 * line), fontsize=9, **place, **style)
-
-    below("At risk", 0, 0, -18, ha="right")
-    for at, arm in enumerate(arms):
-        curve = curves[curves["arm"] == arm]
-        times = [0, *curve["time"]]
-        style: dict[str, Any] = {"color": colour(at)}
-        axes.step(times, [1, *curve["survival"]], where="post", label=literal(arm), **style)
-        below(literal(arm, 16), 0, at + 1, -18, ha="right", **style)
-        remaining = np.append(curve["at_risk"], 0)[np.searchsorted(curve["time"], ticks)]
-        for tick, count in zip(ticks, remaining, strict=True):
-            below(str(count), tick, at + 1, ha="center", **style)
-    axes.legend(title=literal(result._prepared.title(result.analysis.treatment)), frameon=False)
-    return figure
-
-
 def has_validation_curves(result: Result) -> bool:
     """Whether some fit tried more than one λ."""
     return isinstance(result, Result) and len(result.validation_curves) > len(result.lambdas)

@@ -1,12 +1,13 @@
 """A column of codes or labels as 1 for the event and 0 for anything else."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from trialkit._labels import counted, label_key, listing, quoted
+from trialkit._labels import counted, label_key, listing, quoted, suggestion
 from trialkit.analysis.data import column_names
 from trialkit.analysis.trial import Floats, Notes
 from trialkit.errors import DataError
@@ -104,20 +105,38 @@ def _blanks_as_no(column: "pd.Series[Any]", labels: list[Any], answers: list[boo
         )
 
 
-def code_events(
-    column: "pd.Series[Any]", role: str, event_value: Any, blank_means_no: bool, notes: Notes
-) -> Floats:
-    """1 for the event, 0 for any other code, and NaN for a gap. The notes say which was which.
+def _competing(
+    column: "pd.Series[Any]", labels: Sequence[Any], codes: Sequence[Any], notes: Notes
+) -> list[int]:
+    places = [frames.find_label(code, labels) for code in codes]
+    for code in (code for code, at in zip(codes, places, strict=True) if at is None):
+        notes.warnings.append(
+            f"{quoted(column.name)} never has the competing code {quoted(code)}. "
+            f"{suggestion(code, labels)}"
+        )
+    return [at for at in places if at is not None]
 
-    `role` is "outcome", "event" or "censor".
+
+def code_events(
+    column: "pd.Series[Any]",
+    role: str,
+    event_value: Any,
+    blank_means_no: bool,
+    notes: Notes,
+    competing: Sequence[Any] = (),
+) -> Floats:
+    """1 for the event, 2 for a `competing` one, 0 for any other code, and NaN for a gap.
+
+    The notes say which was which. `role` is "outcome", "event" or "censor".
     """
     levels = frames.encode_levels(column)
     if levels.merged:
         notes.warnings.append(levels.merged)
+    rivals = _competing(column, levels.labels, competing, notes)
     real = [
         at
         for at in np.argsort(frames.label_ranks(levels.labels)).tolist()
-        if label_key(levels.labels[at]) not in frames.MISSING_NUMBERS
+        if label_key(levels.labels[at]) not in frames.MISSING_NUMBERS and at not in rivals
     ]
     labels = [levels.labels[at] for at in real]
     where = f"The {'censoring column' if role == 'censor' else role} {quoted(column.name)}"
@@ -133,16 +152,18 @@ def code_events(
         answers = _guess(labels, where, role)
 
     values = np.full(len(levels.labels) + 1, np.nan)
-    values[real] = answers
+    values[real], values[rivals] = answers, 2
     events = [label for label, answer in zip(labels, answers, strict=True) if answer]
     sentences = [f"The event is {column.name} = {quoted(events[0] if events else 1)}."]
+    if rivals:
+        sentences.append(f"Competing events: {listing(levels.labels[at] for at in rivals)}.")
     treated = "no event" if role == "outcome" else "censored"
     if blank_means_no:
         _blanks_as_no(column, labels, answers)
         values[-1] = 0
         sentences.append(f"A blank counts as {treated} ({(levels.codes < 0).sum():,}).")
     others = [at for at in real if not values[at]]
-    if len(others) > 1:
+    if len(others) > 1 or (others and rivals):
         counts = (
             f"{quoted(levels.labels[at])} ({counted(int((levels.codes == at).sum()), 'row')})"
             for at in others

@@ -5,21 +5,28 @@ from typing import ClassVar
 
 import attrs
 import numpy as np
-import pandas as pd
 
-from trialkit._labels import quoted
+from trialkit import _fields
+from trialkit._labels import counted, quoted
+from trialkit.analysis.adjusters.fixed import Unadjusted
+from trialkit.analysis.adjusters.ols import OLS
+from trialkit.analysis.adjusters.protocol import Adjuster, Adjustment, describe
 from trialkit.analysis.endpoints.outcomes import OfTimeToEvent
 from trialkit.analysis.endpoints.pairs import Comparison, PairFit
 from trialkit.analysis.endpoints.protocol import Summary, Wording, register_endpoint
-from trialkit.analysis.endpoints.risk_sets import RiskSets, kaplan_meier
+from trialkit.analysis.endpoints.risk_sets import RiskSets
 from trialkit.analysis.inference import contrasts, omnibus
 from trialkit.analysis.inference.adjusting import Adjusted, adjust
+from trialkit.analysis.inference.estimator import Moments, moments_of
 from trialkit.analysis.inference.scales import Contrast, ratios
 from trialkit.analysis.inference.settings import Settings
+from trialkit.analysis.inference.variance import VARIANCE_WORDS, covariance
 from trialkit.analysis.trial import Encoded, Floats, Measured, Notes, TrialData, centre_in_groups
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 
 _EVENTS_PER_COVARIATE = 10
+#: With fewer, the asymptotic test's size passes 6%.
+_PATIENTS_PER_COVARIATE = 30
 
 
 @register_endpoint("hazard-ratio")
@@ -30,9 +37,11 @@ class HazardRatio(OfTimeToEvent):
     contrasts: ClassVar[Mapping[str, Contrast]] = dict(
         reversed(ratios("hazard-ratio", "{ratio}").items())
     )
-    variances: ClassVar[tuple[str, ...]] = ("asymptotic",)
-    refuses: ClassVar[tuple[str, ...]] = ("adjuster", "allocation")
+    variances: ClassVar[tuple[str, ...]] = ("asymptotic", "small-sample")
+    refuses: ClassVar[tuple[str, ...]] = ("allocation",)
     conditional_on: ClassVar[tuple[str, ...]] = ("strata",)
+
+    ties: str = attrs.field(default="breslow", validator=_fields.one_of("breslow", "efron"))
 
     def describe(self, measured: Measured) -> Wording:
         return Wording(outcome=self.time_to_event, measure="hazard")
@@ -40,56 +49,88 @@ class HazardRatio(OfTimeToEvent):
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> "HazardFit":
         return HazardFit(self, trial, settings, notes)
 
-    def tables(self, trial: Encoded, settings: Settings) -> dict[str, pd.DataFrame]:
-        return {"kaplan_meier": kaplan_meier(trial, self.events(trial.measured))}
+    def default_variance(self, adjuster: Adjuster) -> str:
+        """A fit that searches among covariates flatters itself, unless patients are held out."""
+        return "asymptotic" if adjuster in (OLS(), Unadjusted()) else "small-sample"
 
     def name_in_study(self, adjuster: str) -> str:
-        return "log-rank" if adjuster == "unadjusted" else "adjusted log-rank"
+        known = {"unadjusted": "log-rank", "ols": "adjusted log-rank"}
+        return known.get(adjuster, f"log-rank, {adjuster}")
 
 
-def _explained(adjusted: Adjusted) -> tuple[float, float]:
-    """n G and n Q: the part of the score that covariates explain, and of its variance."""
+@attrs.frozen
+class _Explained:
+    """What covariates explain of the score."""
+
+    score: float = 0  #: n G
+    saved: float = 0  #: n Q, to be taken from the information
+    left: float = 1  #: or else the share of the information that is left
+    df: float = np.inf
+    adjusted: Adjusted | None = None
+
+    def variance(self, information: float) -> float:
+        variance = information * self.left - self.saved
+        return variance if variance > 0 else np.nan
+
+
+def _saved_by_ols(adjusted: Adjusted) -> float:
     trial, beta = adjusted.trial, np.asarray(adjusted.adjustment.beta)[0]
-    explained = np.einsum("ka,kap,ap->a", trial.sizes, trial.x_gaps(), beta)
     in_stratum, share = trial.sizes.sum(axis=1), trial.arm.mean()
     centred = centre_in_groups(trial.features.values @ beta.sum(axis=0), in_stratum)[0]
     spread = centred**2 @ (in_stratum / (in_stratum - 1))[trial.stratum]
-    return float(explained[1] - explained[0]), float(share * (1 - share) * spread)
+    return float(share * (1 - share) * spread)
+
+
+def _variance_of_difference(moments: Moments, method: str) -> tuple[float, float]:
+    variance, df = covariance(moments, method).of(np.array([[-1.0, 1]]))
+    return float(variance[0]), float(df[0])
 
 
 @attrs.frozen(eq=False, slots=False)
 class HazardFit(PairFit):
-    def _events(self, trial: Encoded) -> Floats:
-        events = self.endpoint.events(trial.measured)
-        assert events is not None
-        return events
+    endpoint: HazardRatio
+    trial: Encoded
+    settings: Settings
+    notes: Notes
 
-    def _adjustment(
+    def _events(self, trial: Encoded) -> Floats:
+        return self.endpoint.events(trial.measured)
+
+    def _explained(
         self, pair: Encoded, risk: RiskSets, log_ratio: float, notes: Notes
-    ) -> tuple[float, float, Adjusted | None]:
-        if not pair.features.names:
-            return 0, 0, None
+    ) -> _Explained:
+        """Adjust each patient's own part of the score, as any other outcome is adjusted."""
+        adjuster, method = self.settings.adjuster, self.settings.variance
+        if not pair.features.names and method == "asymptotic":
+            return _Explained()
         derived = risk.derived_outcome(log_ratio, self._events(pair), pair.arm)
-        adjusted = adjust(TrialData.arrange(pair, derived), self.settings.adjuster, notes)
-        return *_explained(adjusted), adjusted
+        adjusted = adjust(TrialData.arrange(pair, derived), adjuster, notes)
+        trial = adjusted.trial
+        explained = (trial.sizes * (trial.y_means - adjusted.moments.means)).sum(axis=0)
+        score = float(explained[1] - explained[0])
+        if adjuster == OLS() and method == "asymptotic":
+            return _Explained(score, saved=_saved_by_ols(adjusted), adjusted=adjusted)
+        variance, df = _variance_of_difference(adjusted.moments, method)
+        crude = _variance_of_difference(moments_of(trial, Adjustment(beta=0.0), False), method)[0]
+        return _Explained(score, left=variance / (crude or np.nan), df=df, adjusted=adjusted)
 
     def compare(self, pair: Encoded) -> Comparison:
-        risk = RiskSets.of(pair, self._events(pair))
+        risk = RiskSets.of(pair, self._events(pair), efron=self.endpoint.ties == "efron")
         crude = risk.solve(0)
         if np.isnan(crude):
             return Comparison()
-        explained, saved, adjusted = self._adjustment(pair, risk, crude, self.notes)
-        estimate = risk.solve(explained) if explained else crude
+        explained = self._explained(pair, risk, crude, self.notes)
+        estimate = risk.solve(explained.score) if explained.score else crude
         information = risk.information(estimate)
-        se = np.sqrt(information - saved) / information if information > saved else np.nan
-        return Comparison(estimate, se, np.inf, adjusted)
+        se = np.sqrt(explained.variance(information)) / information
+        return Comparison(estimate, se, explained.df, explained.adjusted)
 
     def _logrank(self, pair: Encoded) -> float:
         """The test of arm 1 against arm 0, or NaN if it has no variance."""
         risk = RiskSets.of(pair, self._events(pair))
-        explained, saved, _ = self._adjustment(pair, risk, 0, Notes())
-        variance = risk.information(0, for_test=True) - saved
-        return float((risk.score(0) - explained) / np.sqrt(variance)) if variance > 0 else np.nan
+        explained = self._explained(pair, risk, 0, Notes())
+        variance = explained.variance(risk.information(0, for_test=True))
+        return float((risk.score(0) - explained.score) / np.sqrt(variance))
 
     def statistics(self) -> Floats:
         return self.checked(np.array([self._logrank(pair) for pair in self.pair_trials]))
@@ -111,7 +152,8 @@ class HazardFit(PairFit):
         why = "The arms' events do not overlap in time"
         if not events.all():
             why = f"Arm {names[events.argmin()]} has no events"
-        z = self._logrank(pair.without_covariates())
+        bare = attrs.evolve(self, settings=self.settings.unadjusted())
+        z = bare._logrank(pair.without_covariates())
         test = "" if np.isnan(z) else f" The unadjusted log-rank test gives z = {z:.3f}."
         return DataError(
             f"{why}, so the hazard ratio of {names[1]} to {names[0]} has no finite estimate.{test} "
@@ -123,18 +165,37 @@ class HazardFit(PairFit):
         test = omnibus.joint_test(excess, spread, np.full(len(excess), np.inf))
         return attrs.evolve(test, note=test.note or "Log-rank test, without covariates.")
 
-    def summarize(self, notes: Notes) -> Summary:
-        selected = self.selected()
-        fewest = int(np.sort(np.bincount(self.trial.arm, self._events(self.trial)))[:2].sum())
-        if fewest < _EVENTS_PER_COVARIATE * max(len(selected), 1):
+    def _advise(self, covariates: int, notes: Notes) -> None:
+        events, patients = (
+            int(np.sort(np.bincount(self.trial.arm, it))[:2].sum())
+            for it in (self._events(self.trial), None)
+        )
+        allows_for_fit = self.settings.variance == "small-sample"
+        safer = f"Set {option('variance', 'small-sample')}" if covariates else ""
+        if events < _EVENTS_PER_COVARIATE * (1 if allows_for_fit else max(covariates, 1)):
+            remedy = "Use" if allows_for_fit or not safer else f"{safer}, or use"
             notes.warnings.append(
-                f"A comparison rests on only {fewest} events, so its interval may be too narrow. "
-                f"Allow {_EVENTS_PER_COVARIATE} events per covariate, or use a randomization test."
+                f"A comparison rests on only {events} events, so its interval may be too narrow. "
+                f"{remedy} a randomization test."
             )
-        adjusted = "covariate-adjusted " if selected else ""
+        elif not allows_for_fit and patients < _PATIENTS_PER_COVARIATE * covariates:
+            notes.warnings.append(
+                f"With {counted(covariates, 'covariate')} for {patients} patients, the asymptotic "
+                f"variance is too small, and the test rejects too often. {safer}."
+            )
+
+    def summarize(self, notes: Notes) -> Summary:
+        selected, settings = self.selected(), self.settings
+        self._advise(len(selected), notes)
+        method = f"log-rank test and marginal hazard ratio ({self.endpoint.ties.title()} ties)"
+        if settings.adjuster not in (OLS(), Unadjusted()):
+            method += f", adjusted by {describe(settings.adjuster)}"
+        elif selected:
+            method = f"covariate-adjusted {method}"
         return Summary(
-            method=f"{adjusted}log-rank test and marginal hazard ratio (Breslow ties)",
+            method=method,
             source="the method of Ye, Shao and Yi",
-            inference="its asymptotic variance, and a normal reference distribution",
+            inference=VARIANCE_WORDS[settings.variance],
             selected=selected,
+            tables=self.tuning(),
         )

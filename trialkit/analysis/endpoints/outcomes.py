@@ -11,8 +11,10 @@ from trialkit import _fields
 from trialkit._labels import Label, plain, quoted
 from trialkit.analysis.data.column_names import is_censoring
 from trialkit.analysis.data.events import code_events
+from trialkit.analysis.endpoints.curves import curve_tables
 from trialkit.analysis.endpoints.protocol import Endpoint
-from trialkit.analysis.trial import Floats, Measured, Notes, is_binary
+from trialkit.analysis.inference.settings import Settings
+from trialkit.analysis.trial import Encoded, Floats, Measured, Notes, is_binary
 from trialkit.errors import DataError, SpecificationError
 from trialkit.tables import frames
 
@@ -33,8 +35,13 @@ class WithEvents(Endpoint):
         return True
 
     @property
+    def competing_codes(self) -> tuple[Label, ...]:
+        """Those that are read as 2: an event that rules out the one of interest."""
+        return ()
+
+    @property
     def _is_declared(self) -> bool:
-        return self.event_value is not None or self.blank_means_no
+        return self.event_value is not None or self.blank_means_no or bool(self.competing_codes)
 
     def needs_reading(self, measured: Measured) -> bool:
         return self._is_declared or is_censoring(next(iter(self.columns().values())))
@@ -50,7 +57,9 @@ class WithEvents(Endpoint):
             frames.numeric_values(column, role=role)
             if not seen.size or is_count or (role == "outcome" and not is_binary(seen)):
                 return numbers
-        return code_events(column, role, self.event_value, self.blank_means_no, notes)
+        return code_events(
+            column, role, self.event_value, self.blank_means_no, notes, self.competing_codes
+        )
 
     def _read_time(self, frame: pd.DataFrame, role: str, *, may_be_zero: bool) -> Floats:
         column = frames.find_column(frame, self.columns()[role], role=role)
@@ -139,6 +148,9 @@ class OfTimeToEvent(WithEvents):
 
     def events(self, measured: Measured) -> Floats:
         return np.where(measured[self.status] == 1, 1.0, 0.0)
+
+    def tables(self, trial: Encoded, settings: Settings) -> dict[str, pd.DataFrame]:
+        return curve_tables(trial, trial.measured[self.status], settings.confidence)
 
 
 def merge_near_ties(time: Floats) -> Floats:

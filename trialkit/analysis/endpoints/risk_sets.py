@@ -1,8 +1,9 @@
 """Who was at risk and who had the event, at each time: all that a log-rank test needs."""
 
+import functools
+
 import attrs
 import numpy as np
-import pandas as pd
 from scipy import optimize
 
 from trialkit.analysis.trial import Encoded, Floats, Integers
@@ -19,7 +20,7 @@ def _running_total(values: Floats, stratum: Integers) -> Floats:
     return running
 
 
-@attrs.frozen
+@attrs.frozen(eq=False, slots=False)
 class RiskSets:
     """For each stratum and each time observed in it, who was at risk and who had the event."""
 
@@ -28,9 +29,10 @@ class RiskSets:
     stratum: Integers
     time: Floats
     place: Integers  #: each patient's row in these tables
+    efron: bool
 
     @classmethod
-    def of(cls, trial: Encoded, event: Floats) -> "RiskSets":
+    def of(cls, trial: Encoded, event: Floats, *, efron: bool = False) -> "RiskSets":
         time, arm, stratum = trial.measured["time"], trial.arm, trial.stratum
         arms = len(trial.arm_labels)
         order = np.lexsort([time, stratum])
@@ -44,17 +46,35 @@ class RiskSets:
         )
         strata = stratum[order[new]]
         at_risk = _running_total(leaving[::-1].astype(float), -strata[::-1])[::-1]
-        return cls(at_risk, events.astype(float), strata, time[order[new]], place)
+        return cls(at_risk, events.astype(float), strata, time[order[new]], place, efron)
+
+    @functools.cached_property
+    def _steps(self) -> tuple[Integers, Floats, Floats, Floats]:
+        """The terms of the partial likelihood: each one's row, events and numbers at risk.
+
+        By Efron's rule, tied events are taken one at a time, with a growing share of those who had
+        them gone. That share comes last.
+        """
+        tied = self.events.sum(axis=1).astype(np.intp)
+        if not self.efron:
+            rows = np.flatnonzero(tied)
+            return rows, self.events[rows], self.at_risk[rows], np.zeros(len(rows))
+        rows = np.repeat(np.arange(len(tied)), tied)
+        gone = (np.arange(len(rows)) - (tied.cumsum() - tied)[rows]) / tied[rows]
+        at_risk = self.at_risk[rows] - gone[:, None] * self.events[rows]
+        return rows, self.events[rows] / tied[rows, None], at_risk, gone
 
     def _share(self, log_ratio: float) -> Floats:
-        """q: arm 1's share of the hazard at each time."""
-        weighted = np.exp(log_ratio) * self.at_risk[:, 1]
-        share: Floats = weighted / (weighted + self.at_risk[:, 0])
+        """q: arm 1's share of the hazard at each step."""
+        at_risk = self._steps[2]
+        weighted = np.exp(log_ratio) * at_risk[:, 1]
+        share: Floats = weighted / (weighted + at_risk[:, 0])
         return share
 
     def score(self, log_ratio: float) -> float:
         """n U(θ)."""
-        return float(self.events[:, 1].sum() - self.events.sum(axis=1) @ self._share(log_ratio))
+        events = self._steps[1]
+        return float(events[:, 1].sum() - events.sum(axis=1) @ self._share(log_ratio))
 
     def _ties(self) -> Floats:
         total = self.at_risk.sum(axis=1)
@@ -63,9 +83,9 @@ class RiskSets:
 
     def information(self, log_ratio: float, *, for_test: bool = False) -> float:
         """n I(θ), with the hypergeometric factor for ties in the test."""
-        share = self._share(log_ratio)
-        terms = self.events.sum(axis=1) * share * (1 - share)
-        return float(terms @ self._ties() if for_test else terms.sum())
+        share, (rows, events, _, _) = self._share(log_ratio), self._steps
+        terms = events.sum(axis=1) * share * (1 - share)
+        return float(terms @ self._ties()[rows] if for_test else terms.sum())
 
     def solve(self, target: float) -> float:
         """The θ at which the score equals `target`, or NaN if no finite one does."""
@@ -77,12 +97,16 @@ class RiskSets:
 
     def derived_outcome(self, log_ratio: float, event: Floats, arm: Integers) -> Floats:
         """O_i: each patient's own part of the score."""
-        share = self._share(log_ratio)
+        share, (rows, events, at_risk, gone) = self._share(log_ratio), self._steps
         weight = np.column_stack([share, 1 - share])
         ratio = np.array([1, np.exp(log_ratio)])
-        hazard = self.events.sum(axis=1) / (self.at_risk @ ratio)
-        expected = _running_total(weight * ratio * hazard[:, None], self.stratum)
-        outcome: Floats = weight[self.place, arm] * event - expected[self.place, arm]
+        hazard = weight * ratio * (events.sum(axis=1) / (at_risk @ ratio))[:, None]
+        portion = events.sum(axis=1) / self.events.sum(axis=1)[rows]
+        expected, observed = np.zeros((2, *self.events.shape))
+        np.add.at(expected, rows, hazard)
+        np.add.at(observed, rows, weight * portion[:, None] + hazard * gone[:, None])
+        expected = _running_total(expected, self.stratum)
+        outcome: Floats = observed[self.place, arm] * event - expected[self.place, arm]
         return outcome
 
     def several_arms(self) -> tuple[Floats, Floats]:
@@ -92,17 +116,3 @@ class RiskSets:
         weighted = shares * (deaths * self._ties())[:, None]
         spread = np.diag(weighted.sum(axis=0)) - weighted.T @ shares
         return (self.events.sum(axis=0) - deaths @ shares)[1:], spread[1:, 1:]
-
-
-def kaplan_meier(trial: Encoded, event: Floats) -> pd.DataFrame:
-    risk = RiskSets.of(attrs.evolve(trial, stratum=0 * trial.stratum), event)
-    curves = []
-    for arm, label in enumerate(trial.arm_labels):
-        rows = np.unique(risk.place[trial.arm == arm])
-        at_risk, events = risk.at_risk[rows, arm], risk.events[rows, arm]
-        columns = {"arm": [label] * len(rows), "time": risk.time[rows]}
-        counts = {"at_risk": at_risk.astype(int), "events": events.astype(int)}
-        curves.append(
-            pd.DataFrame(columns | counts | {"survival": np.cumprod(1 - events / at_risk)})
-        )
-    return pd.concat(curves, ignore_index=True)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from trialkit._labels import counted, label_text, listing, printable
@@ -109,16 +110,32 @@ def arm_table(result: Findings) -> Table:
     arms, what = result.arms, result._wording.measure
     names = [label_text(label) for label in arms.index]
     columns = {"Arm": [f"{names[0]} (control)", *names[1:]]}
-    counts = {"n": "n", "dropped": "Dropped", "events": "Events", "follow_up": "Follow-up"}
+    counts = {
+        "n": "n",
+        "dropped": "Dropped",
+        "events": "Events",
+        "competing": "Competing",
+        "follow_up": "Follow-up",
+    }
     for column, heading in counts.items():
         if column in arms and (column != "dropped" or arms[column].any()):
             columns[heading] = [f"{value:.10g}" for value in arms[column].round(2)]
     if "mean" in arms:
         precision = arms["se"].max()
+        # A long name is given once.
         means = {"observed": f"Observed {what}", "mean": f"Adjusted {what}", "se": "SE"}
+        means |= {"observed": what.capitalize(), "mean": "Adjusted"} if " " in what else {}
         for column, heading in means.items():
             columns[heading] = [figure(value, precision) for value in arms[column]]
+    if "median" in arms and np.isfinite(arms["median"]).any():
+        heading = f"Median ({100 * result.analysis.confidence:g}% CI)"
+        limits = arms[["median", "median_low", "median_high"]].to_numpy()
+        columns[heading] = ["{} ({}, {})".format(*map(_time_text, row)) for row in limits]
     return _from_columns(columns)
+
+
+def _time_text(time: float) -> str:
+    return "not reached" if math.isinf(time) else f"{time:.5g}"
 
 
 def _from_columns(columns: dict[str, list[str]]) -> Table:

@@ -64,6 +64,8 @@ class Result(Findings):
         For each contrast, the share of the unadjusted variance that adjustment removed.
     arms
         By arm, the control first: patients analyzed (n) and dropped, and a summary of the outcome.
+        For a time to event it has the median, with median_low and median_high: infinite where
+        not reached.
     joint_test
         With three or more arms, the test that none differ.
     stratum_effects
@@ -148,8 +150,13 @@ class Result(Findings):
 
     @property
     def kaplan_meier(self) -> pd.DataFrame:
-        """For a time to event, by arm and time: at_risk, events and survival. Not adjusted."""
+        """For a time to event, by arm and time: at_risk, events, censored and survival."""
         return self._table("kaplan_meier")
+
+    @property
+    def cumulative_incidence(self) -> pd.DataFrame:
+        """Likewise, with competing events and the incidence. Neither table is adjusted."""
+        return self._table("cumulative_incidence")
 
     def _tables_as_plain(self) -> dict[str, Any]:
         """Those that are not too long to read."""
