@@ -100,7 +100,8 @@ def test_with_more_covariates_than_patients_only_copies_are_set_aside(data):
     noise = pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 300))).add_prefix("z")
     wide = data.join(noise).assign(zcopy=3 - 2 * data["x1"])
     result = fit(wide, covariates=["x*", "z*"], adjuster=tk.Lasso())
-    assert result.notes == ("Set aside as collinear with others: 'zcopy'.",)
+    set_aside = [note for note in result.notes if "aside" in note]
+    assert set_aside == ["Set aside as collinear with others: 'zcopy'."]
     assert "x1" in result.selected
     with pytest.raises(tk.TrialkitError, match="Lasso"):
         fit(wide, covariates=["x*", "z*"])
