@@ -145,6 +145,19 @@ def learners():
     return run({"non-linear": population}, 300, made.designs(), analyses, replications=500).summary
 
 
+def repeats():
+    """The Lasso with its vectors averaged over deals of the folds, where the deal matters most."""
+    analyses = {
+        name: analysis(covariates="x*", adjuster=tk.Lasso(repeats=count), sparse_strata="pool")
+        for name, count in (("Lasso", 1), ("Lasso, 20 repeats", 20))
+    }
+    cases = {"n = 60": (made.continuous, 60), "binary, n = 100": (made.binary, 100)}
+    return pd.concat(
+        run({name: draw}, n, made.designs(), analyses, replications=2000).summary
+        for name, (draw, n) in cases.items()
+    )
+
+
 def minimization():
     """What to do when minimization's factors make too many joint strata."""
     factors = [*made.FACTORS, "stage", "band", "smoker"]
@@ -268,7 +281,17 @@ def peru():
 
 STUDIES = {
     study.__name__: study
-    for study in (small_trials, outcomes, penalties, learners, minimization, sizes, replays, peru)
+    for study in (
+        small_trials,
+        outcomes,
+        penalties,
+        learners,
+        repeats,
+        minimization,
+        sizes,
+        replays,
+        peru,
+    )
 }
 
 if __name__ == "__main__":
