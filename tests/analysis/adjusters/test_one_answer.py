@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn import linear_model
-from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
 
 import trialkit as tk
 from tests.analysis.adjusters.test_learners import Recaller
@@ -90,7 +90,7 @@ def test_renaming_tied_levels_changes_nothing():
         pytest.param(tk.MCP(folds=3), 3, marks=skglm),
         pytest.param(tk.GroupLasso(folds=3), 3, marks=skglm),
         (tk.LinearLearner(linear_model.Lasso(0.05, positive=True)), 4),
-        (tk.CrossFit(RandomForestRegressor(3, max_features=2), folds=2), 4),
+        (tk.CrossFit(linear_model.Lasso(0.05), folds=2), 4),
     ],
     ids=lambda it: type(it).__name__,
 )

@@ -13,10 +13,12 @@ from trialkit.analysis.adjusters.saved_models import is_splitter, model_from_pla
 from trialkit.errors import DataError, SpecificationError, TrialkitError
 
 #: scikit-learn's parameters that can single out a column.
-_BY_POSITION = (
-    "categorical_features categories dict_init func interaction_cst knots length_scale "
-    "metric_params monotonic_cst n_bins noise_variance_init precompute transformers w_init"
+# A forest draws columns by position, so putting them in another order would change a seed's result.
+_ALIKE = (
+    "numpy",
+    *(f"sklearn.{it}" for it in "linear_model pipeline preprocessing model_selection".split()),
 )
+_BY_POSITION = "categories func knots n_bins precompute"
 
 
 def as_model(value: Any) -> Any:
@@ -53,10 +55,10 @@ def _parts(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def treats_columns_alike(model: Any) -> bool:
-    """Whether a model is known to refer to no column by its position."""
+    """Whether a model is linear, and known to refer to no column by its position."""
     for name, part in _parts(model):
         if _is_model(part) or callable(part):
-            if not (getattr(part, "__module__", None) or "").startswith(("sklearn.", "numpy")):
+            if not (getattr(part, "__module__", None) or "").startswith(_ALIKE):
                 return False
         elif name in _BY_POSITION.split() and not (part is None or np.isscalar(part)):
             return False
