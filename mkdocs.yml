@@ -30,6 +30,7 @@ nav:
   - service.md
   - analysis.md
   - exports.md
+  - survival.md
   - simulation.md
   - extending.md
   - methods.md
