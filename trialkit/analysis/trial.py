@@ -75,7 +75,7 @@ class Features:
 class Encoded:
     """The patients to be analyzed, validated and coded, in the order of the data."""
 
-    measured: Measured  #: as the endpoint read them, without gaps
+    measured: Measured  #: as the endpoint read them; with gaps only if it can handle those
     arm: Integers  #: 0 is the control
     stratum: Integers
     features: Features

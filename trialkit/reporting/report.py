@@ -1,6 +1,7 @@
 """The HTML report: one file that needs nothing else."""
 
 import base64
+import functools
 import hashlib
 import io
 import json
@@ -106,7 +107,7 @@ def _check_same_data(result: object, data: pd.DataFrame) -> None:
     fitted = result._prepared.encoded
     given = prepare_to_fit(result.analysis, data, None, Notes()).encoded
     ours, theirs = ((*it.measured.values(), it.arm, it.features.values) for it in (fitted, given))
-    if not all(map(np.array_equal, ours, theirs)):
+    if not all(map(functools.partial(np.array_equal, equal_nan=True), ours, theirs)):
         raise DataError("The data are not those that were analyzed. Pass the same table.")
 
 

@@ -18,17 +18,20 @@ from trialkit.errors import DataError
 from trialkit.tables import frames
 
 
-def one_per_patient(table: pd.DataFrame, patient: Integers, columns: Sequence[Any]) -> pd.DataFrame:
+def one_per_patient(
+    table: pd.DataFrame, patient: Integers, columns: Sequence[Any], ids: Sequence[Any] = ()
+) -> pd.DataFrame:
     """Each patient's first row, with the one value that they have in each of `columns`."""
     patients = table.iloc[np.unique(patient, return_index=True)[1]].copy()
     for name in columns:
         codes = frames.level_codes(table[name])
         if (differs := varies(codes, patient)).any():
             rows = patient == patient[differs.argmax()]
+            whose = f" ({listing(table.loc[rows, list(ids)].iloc[0])})" if ids else ""
             raise DataError(
                 f"{quoted(name)} must be the same in all of a patient's rows, but is "
                 f"{listing(table[name][rows].dropna().unique(), most=3)} in "
-                f"{frames.rows_at(table.index, rows)}. Correct it, or use a baseline column."
+                f"{frames.rows_at(table.index, rows)}{whose}. Correct it, or use a baseline column."
             )
         patients[name] = table[name].array[first_values(codes, patient)]
     return patients

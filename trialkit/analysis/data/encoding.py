@@ -117,7 +117,7 @@ def _complete_rows(
     index: "pd.Index[Any]",
     notes: Notes,
 ) -> Flags:
-    missing: Flags = np.isnan(sum(measured.values()))
+    missing = options._left_out(measured)
     if missing.any():
         lost, total = np.bincount(arm[missing], minlength=len(labels)), np.bincount(arm)
         counts = ", ".join(
@@ -170,13 +170,10 @@ def patient_table(options: DataOptions, frame: pd.DataFrame) -> pd.DataFrame:
 def _measure(options: DataOptions, rows: Rows, names: list[Any], notes: Notes) -> Measured:
     """Each patient's values of the endpoint's columns."""
     frame = rows.frame
-    measured = options._reader.read(frame, notes)
+    measured = options._by_patient(frame, rows.patient, notes)
     as_given = np.column_stack([frames.parse_numbers(frame[name])[0] for name in names])
     warn_of_missing_codes(as_given, names, frame.index, notes)
-    return {
-        role: rows.combine(np.asarray(values, dtype=float), options.per_patient)
-        for role, values in measured.items()
-    }
+    return measured
 
 
 def _check_numbers(features: Features, index: "pd.Index[Any]", notes: Notes) -> None:

@@ -1,9 +1,10 @@
 """Refuses covariates that are the outcome or the arm under another name or coding."""
 
+import attrs
 import numpy as np
 
 from trialkit._labels import listing, quoted
-from trialkit.analysis.trial import Encoded, Flags, Floats, Notes
+from trialkit.analysis.trial import Encoded, Features, Flags, Floats, Notes
 from trialkit.errors import DataError
 
 _FEWEST_ROWS = 10  # With fewer, a perfect match can be chance.
@@ -67,9 +68,8 @@ def _adding_up(x: Floats, target: Floats) -> tuple[list[int], bool]:
     return columns[np.abs(beta) > max(1e-4, 3 * share**0.5) * np.abs(beta).max()].tolist(), exact
 
 
-def _refuse_sums(encoded: Encoded, what: str, target: Floats, notes: Notes) -> None:
+def _refuse_sums(features: Features, what: str, target: Floats, notes: Notes) -> None:
     """A baseline value and the change from it are together the outcome."""
-    features = encoded.features
     complete = ~features.values[:, features.gap_indicators()].any(axis=1)
     for rows in [complete] if complete.all() else [complete, np.ones_like(complete)]:
         # A sum that holds in every row holds in a sample, which spares a large trial the full fit.
@@ -90,23 +90,28 @@ def _refuse_sums(encoded: Encoded, what: str, target: Floats, notes: Notes) -> N
             return
 
 
-def refuse_leakage(encoded: Encoded, notes: Notes) -> None:
-    features, gaps = encoded.features, np.flatnonzero(encoded.features.gap_indicators())
+def _refuse_copies(features: Features, what: str, target: Floats) -> None:
     x, sources = features.values, np.array(features.sources)
-    targets = {
-        "arm": np.eye(len(encoded.arm_labels))[:, 1:].take(encoded.arm, axis=0),
-        **{role: values[:, None] for role, values in encoded.measured.items()},
-    }
-    for what, target in targets.items():
-        guilty = _determined(x, target)
-        for gap in gaps:
-            rows, columns = x[:, gap] == 0, sources == sources[gap]
-            guilty[columns] |= _determined(x[np.ix_(rows, columns)], target[rows])
-        if guilty.any():
-            at = int(guilty.argmax())
-            raise DataError(
-                f"The covariate {quoted(features.names[at])} only repeats the {what}. Covariates "
-                f"must be known before randomization: remove {quoted(features.sources[at])}."
-            )
-        if what != "arm":
-            _refuse_sums(encoded, what, target[:, 0], notes)
+    guilty = _determined(x, target)
+    for gap in np.flatnonzero(features.gap_indicators()):
+        rows, columns = x[:, gap] == 0, sources == sources[gap]
+        guilty[columns] |= _determined(x[np.ix_(rows, columns)], target[rows])
+    if guilty.any():
+        at = int(guilty.argmax())
+        raise DataError(
+            f"The covariate {quoted(features.names[at])} only repeats the {what}. Covariates "
+            f"must be known before randomization: remove {quoted(features.sources[at])}."
+        )
+
+
+def refuse_leakage(encoded: Encoded, notes: Notes) -> None:
+    if not encoded.features.names:
+        return
+    arms = np.eye(len(encoded.arm_labels))[:, 1:].take(encoded.arm, axis=0)
+    _refuse_copies(encoded.features, "arm", arms)
+    for role, values in encoded.measured.items():
+        features, seen = encoded.features, ~np.isnan(values)
+        if not seen.all():
+            features, values = attrs.evolve(features, values=features.values[seen]), values[seen]
+        _refuse_copies(features, role, values[:, None])
+        _refuse_sums(features, role, values, notes)

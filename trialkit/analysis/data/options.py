@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from trialkit import _fields
 from trialkit._labels import Label, plain
 from trialkit.analysis.data.conditions import Condition, as_conditions, conditions_to_plain
-from trialkit.analysis.trial import Measured, Notes
+from trialkit.analysis.trial import Flags, Integers, Measured, Notes
 from trialkit.errors import SpecificationError
 
 
@@ -62,6 +63,27 @@ class DataOptions:
     @property
     def _reader(self) -> Reader:
         raise NotImplementedError
+
+    @property
+    def _has_several_rows(self) -> bool:
+        """Whether a patient may have several of the selected rows."""
+        return self.per_patient is not None
+
+    def _by_patient(self, frame: pd.DataFrame, patient: Integers, notes: Notes) -> Measured:
+        """The endpoint's columns, for each patient. `patient` says whose each row is.
+
+        A gap in any of a patient's rows makes their sum or mean a gap.
+        """
+        measured = {k: np.asarray(it, float) for k, it in self._reader.read(frame, notes).items()}
+        if self.per_patient is None:
+            return measured
+        rows = np.bincount(patient) if self.per_patient == "mean" else 1
+        return {role: np.bincount(patient, it) / rows for role, it in measured.items()}
+
+    def _left_out(self, measured: Measured) -> Flags:
+        """The patients whose gaps keep them out of the analysis."""
+        missing: Flags = np.isnan(sum(measured.values()))
+        return missing
 
     def _roles(self) -> list[tuple[str, str]]:
         """Each column that is named outright, after its role."""

@@ -27,7 +27,7 @@ from trialkit.analysis.data.patient_ids import (
     refuse_restarts,
     varies,
 )
-from trialkit.analysis.trial import Flags, Floats, Integers, Notes
+from trialkit.analysis.trial import Flags, Integers, Notes
 from trialkit.errors import DataError
 from trialkit.tables import frames
 
@@ -68,13 +68,6 @@ class Rows:
     patient: Integers  #: for each row of `frame`, its row in `patients`
     position: Integers  #: for each patient, the place of their first such row in the whole table
     selection: Selection | None
-
-    def combine(self, values: Floats, how: str | None) -> Floats:
-        """Each patient's sum or mean. A gap in any of their rows makes it a gap."""
-        if how is None:
-            return values
-        totals = np.bincount(self.patient, values).astype(float)
-        return totals / np.bincount(self.patient) if how == "mean" else totals
 
 
 def id_columns(options: DataOptions, table: pd.DataFrame) -> list[Any]:
@@ -187,15 +180,16 @@ def select_rows(
                 f"The patient ID {listing(ids)} is missing in "
                 f"{frames.rows_at(frame.index, blank)}. Fill it in, or remove the row."
             )
-        if not options.per_patient:
+        if not options._has_several_rows:
             refuse_repeats(frame, ids, everyone[chosen])
         if elsewhere := baseline_elsewhere(table, chosen, everyone, baseline):
             patients = frame = spread(table, everyone, elsewhere, notes)[chosen]
-        if options.per_patient:
+        if options._has_several_rows:
             patient = pd.factorize(everyone[chosen])[0]
             refuse_restarts(frame, ids, patient)
-            patients = one_per_patient(frame, patient, baseline)
+            patients = one_per_patient(frame, patient, baseline, ids)
             position = position[np.unique(patient, return_index=True)[1]]
+        if options.per_patient:
             _note_combining(options, frame, patient, notes)
 
     selection = None
