@@ -1,0 +1,1 @@
+"""An outcome measured at several visits: the mixed model, and imputation from it."""
