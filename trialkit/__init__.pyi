@@ -31,6 +31,8 @@ from .analysis.endpoints.protocol import register_endpoint as register_endpoint
 from .analysis.endpoints.scores import ScoreEndpoint as ScoreEndpoint
 from .analysis.inference.omnibus import OmnibusTest as OmnibusTest
 from .analysis.inference.scales import Contrast as Contrast
+from .analysis.repeated.analysis import RepeatedAnalysis as RepeatedAnalysis
+from .analysis.repeated.analysis import RepeatedResult as RepeatedResult
 from .analysis.results.result import AnalysisResult as AnalysisResult
 from .analysis.results.result import Result as Result
 from .analysis.results.result import SurvivalResult as SurvivalResult

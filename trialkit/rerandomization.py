@@ -10,7 +10,6 @@ import pandas as pd
 from trialkit._fields import check_whole
 from trialkit._labels import counted, label_key, listing
 from trialkit.analysis.adjusters.fixed import Unadjusted
-from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.data.baseline_rows import one_per_patient
 from trialkit.analysis.data.encoding import Prepared, prepare
 from trialkit.analysis.data.patient_ids import patient_codes
@@ -21,6 +20,7 @@ from trialkit.analysis.inference.contrasts import pairs_of
 from trialkit.analysis.inference.estimator import unadjusted_moments
 from trialkit.analysis.options import check_is_analysis
 from trialkit.analysis.results.display import p_equals
+from trialkit.analysis.saving import AnyAnalysis
 from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes
 from trialkit.designs.draws import seeded_draws
 from trialkit.designs.engine import allocate, check_is_design

@@ -18,7 +18,7 @@ from trialkit.errors import SpecificationError
 from trialkit.tables.decoding import read_text
 
 if TYPE_CHECKING:
-    from trialkit.analysis.analyses import AnyAnalysis
+    from trialkit.analysis.saving import AnyAnalysis
     from trialkit.tables.inputs import Inputs
 
 FORMAT = 1

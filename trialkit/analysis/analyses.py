@@ -214,6 +214,3 @@ class SurvivalAnalysis(BaseAnalysis):
     def fit(self, data: Any, *, design: Any = None) -> SurvivalResult:
         """Analyze a trial. The parameters are those of `Analysis.fit`."""
         return SurvivalResult._of(self, data, design)
-
-
-AnyAnalysis = Analysis | SurvivalAnalysis

@@ -1,14 +1,12 @@
 """The options that every analysis shares, and the one path from a coded trial to its fit."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import attrs
 
 from trialkit import _fields
 from trialkit._labels import Label, listing, plain, quoted
-from trialkit.analysis.adjusters.fixed import Unadjusted
-from trialkit.analysis.adjusters.ols import OLS
 from trialkit.analysis.adjusters.protocol import ADJUSTERS, Adjuster
 from trialkit.analysis.data.options import DataOptions
 from trialkit.analysis.data.strata import complete_strata
@@ -77,7 +75,7 @@ class BaseAnalysis(DataOptions):
             )
         adjuster = self.adjuster
         if adjuster is None:
-            adjuster = OLS() if self.covariates else Unadjusted()
+            adjuster = endpoint.default_adjuster(bool(self._covariates))
         own = {
             "contrast": next(iter(endpoint.contrasts)),
             "variance": endpoint.default_variance(adjuster),
@@ -105,6 +103,9 @@ class BaseAnalysis(DataOptions):
     def _reader(self) -> Endpoint:
         return self._endpoint
 
+    def _without_covariates(self) -> Self:
+        return attrs.evolve(self, covariates=(), categorical=(), adjuster=None)
+
     def _fit_coded(self, trial: Encoded, notes: Notes, settings: Settings | None = None) -> Fit:
         whole = complete_strata(trial, self.sparse_strata, notes)
         return self._endpoint.fit(whole, settings or self._settings, notes)
@@ -116,10 +117,11 @@ _Analysis = TypeVar("_Analysis", bound=BaseAnalysis)
 def check_is_analysis(analysis: object) -> None:
     if not isinstance(analysis, BaseAnalysis):
         raise SpecificationError(
-            f"Expected a trialkit.Analysis or SurvivalAnalysis, but got {quoted(analysis)}."
+            f"Expected a trialkit.Analysis, SurvivalAnalysis or RepeatedAnalysis, "
+            f"but got {quoted(analysis)}."
         )
 
 
 def without_adjustment(analysis: _Analysis) -> _Analysis:
     """The same analysis with its strata but no covariates."""
-    return attrs.evolve(analysis, covariates=(), categorical=(), adjuster=None)
+    return analysis._without_covariates()

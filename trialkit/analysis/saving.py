@@ -5,11 +5,14 @@ from typing import Any
 
 from trialkit._fields import as_tuple
 from trialkit._registry import argument_names, build, options_of
-from trialkit.analysis.analyses import Analysis, AnyAnalysis, SurvivalAnalysis
+from trialkit.analysis.analyses import Analysis, SurvivalAnalysis
 from trialkit.analysis.data.conditions import vary_conditions
 from trialkit.analysis.data.covariates import match_pattern
 from trialkit.analysis.endpoints.protocol import ENDPOINTS
 from trialkit.analysis.options import check_is_analysis
+from trialkit.analysis.repeated.analysis import RepeatedAnalysis
+
+AnyAnalysis = Analysis | SurvivalAnalysis | RepeatedAnalysis
 
 #: The options that describe the trial, and so hold whatever the outcome.
 _TRIAL_WIDE = (
@@ -43,9 +46,20 @@ def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**options, **moved, "endpoint": table} if table else dict(options)
 
 
+def is_repeated(options: Mapping[str, Any]) -> bool:
+    several = isinstance(options.get("outcome"), list | tuple)
+    return "endpoint" not in options and (several or "visit" in options)
+
+
 def analysis_from_dict(description: Mapping[str, Any]) -> AnyAnalysis:
-    """The inverse of `analysis_to_dict`. With "time" and no "endpoint", a `SurvivalAnalysis`."""
+    """The inverse of `analysis_to_dict`.
+
+    Without "endpoint", "time" makes it a `SurvivalAnalysis`, and "visit" or several outcomes a
+    `RepeatedAnalysis`.
+    """
     options = _flattened(description)
+    if is_repeated(options):
+        return build(RepeatedAnalysis, options, where="an analysis of repeated measures")
     if "time" in options and "endpoint" not in options:
         return build(SurvivalAnalysis, options, where="a time-to-event analysis")
     for key in _endpoint_in(options)[1]:

@@ -81,6 +81,7 @@ class Encoded:
     features: Features
     arm_labels: tuple[Any, ...]
     stratum_labels: tuple[str, ...]
+    patients: NDArray[Any] | None = None  #: how messages name them
 
     def take(self, rows: Flags | Integers) -> "Encoded":
         """Some of the patients, in the strata that still have any."""
@@ -92,6 +93,7 @@ class Encoded:
             stratum=stratum,
             features=attrs.evolve(self.features, values=self.features.values[rows]),
             stratum_labels=tuple(self.stratum_labels[at] for at in present),
+            patients=None if self.patients is None else self.patients[rows],
         )
 
     def of_arms(self, control: int, arm: int) -> "Encoded":

@@ -16,9 +16,8 @@ import pandas as pd
 from trialkit._extras import require
 from trialkit._fields import check_keys, check_whole
 from trialkit._labels import label_key, quoted
-from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.results.result import Result, as_json_value
-from trialkit.analysis.saving import analysis_from_dict, vary
+from trialkit.analysis.saving import AnyAnalysis, analysis_from_dict, vary
 from trialkit.cli import reading
 from trialkit.cli.analysis_flags import adjuster_options, as_flags, speaking_in_flags
 from trialkit.cli.console import show, show_json, tell

@@ -13,9 +13,9 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from trialkit._fields import as_tuple, check_choice, check_distinct, check_whole
 from trialkit.analysis.adjusters.protocol import ADJUSTERS
-from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.inference.variance import VARIANCES
 from trialkit.analysis.options import check_is_analysis
+from trialkit.analysis.saving import AnyAnalysis
 from trialkit.designs.engine import check_is_design
 from trialkit.designs.registry import DESIGNS
 from trialkit.errors import SpecificationError

@@ -6,8 +6,8 @@ import attrs
 
 from trialkit._fields import check_keys, refuse
 from trialkit._registry import build
-from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.options import without_adjustment
+from trialkit.analysis.saving import AnyAnalysis
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
 from trialkit.enrollment.levels import apply_levels
@@ -86,7 +86,7 @@ def read_study(spec: Spec) -> Study:
                 )
     if not chosen:
         chosen = {"primary": spec.analysis}
-        if spec.analysis.covariates and "sizes" in settings:
+        if spec.analysis._covariates and "sizes" in settings:
             chosen["unadjusted"] = without_adjustment(spec.analysis)
     return Study(
         {name: _population(spec, name) for name in populations},

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import quoted
-from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.data.covariates import covariate_columns
 from trialkit.analysis.data.encoding import number_strata, order_arms, prepare
 from trialkit.analysis.inference.adjusting import mean_effects
 from trialkit.analysis.inference.contrasts import pairs_of
 from trialkit.analysis.inference.estimator import Moments
 from trialkit.analysis.inference.settings import Settings
+from trialkit.analysis.saving import AnyAnalysis
 from trialkit.analysis.trial import (
     Encoded,
     Features,
@@ -105,7 +105,7 @@ class Plan:
         roles = analysis._endpoint.columns().items()
         measured = [frames.find_columns(header, [name], role=role)[0] for role, name in roles]
         strata = frames.find_columns(header, analysis.strata, role="stratum")
-        covariates = covariate_columns(header, analysis.covariates)
+        covariates = covariate_columns(header, analysis._covariates)
         if all(columns[name].ndim != 2 for name in measured):
             raise SpecificationError(
                 f"The population's outcome {quoted(measured[0])} must have shape (n, arms): "

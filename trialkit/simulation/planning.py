@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from trialkit._fields import check_whole, is_number, refuse
-from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.options import check_is_analysis, without_adjustment
+from trialkit.analysis.saving import AnyAnalysis
 from trialkit.designs.engine import check_is_design
 from trialkit.designs.protocol import Design, virtual_arms
 from trialkit.errors import SpecificationError, TrialkitWarning, muted, warn
@@ -136,7 +136,7 @@ def sample_size(
 
         return _search(run, version, power, replications, len(virtual_arms(design)))
 
-    versions = {"adjusted": analysis} if analysis.covariates else {}
+    versions = {"adjusted": analysis} if analysis._covariates else {}
     versions["unadjusted"] = without_adjustment(analysis)
     index = pd.Index(list(versions), name="analysis")
     return pd.DataFrame(map(search, versions.values()), index=index)

@@ -11,7 +11,7 @@ import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from trialkit._labels import quoted
-from trialkit.analysis.analyses import AnyAnalysis
+from trialkit.analysis.saving import AnyAnalysis
 from trialkit.analysis.trial import Floats, Integers, Notes
 from trialkit.designs.engine import Cohort, allocate
 from trialkit.designs.protocol import Design

@@ -1,17 +1,17 @@
 """From a user's table to `Encoded`: the one place where data are validated."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from trialkit._labels import counted, label_key, listing, quoted
+from trialkit._labels import counted, label_key, label_text, listing, quoted
 from trialkit.analysis.data.covariates import covariate_columns, encode_covariates
 from trialkit.analysis.data.leakage import refuse_leakage
 from trialkit.analysis.data.options import DataOptions, clash
-from trialkit.analysis.data.rows import Rows, Selection, select_rows
+from trialkit.analysis.data.rows import Rows, Selection, id_columns, select_rows
 from trialkit.analysis.data.strata import advise_on_design, complete_strata
 from trialkit.analysis.data.suspect_codes import note_site_codes, warn_of_missing_codes
 from trialkit.analysis.trial import (
@@ -109,6 +109,12 @@ class Prepared:
         return str(column) if at is None else list(self.titles.values())[at]
 
 
+def _measurements(options: DataOptions, names: Iterable[Any]) -> list[Any]:
+    """Of the endpoint's columns, those that hold measurements and not labels."""
+    pairs = zip(options._reader.columns(), names, strict=True)
+    return [name for role, name in pairs if role not in options._reader.label_roles]
+
+
 def _complete_rows(
     options: DataOptions,
     measured: Measured,
@@ -123,7 +129,9 @@ def _complete_rows(
         counts = ", ".join(
             f"{lost[at]} of {total[at]} in arm {quoted(label)}" for at, label in enumerate(labels)
         )
-        names = " or ".join(quoted(name) for name in options._reader.columns().values())
+        names = " or ".join(
+            quoted(name) for name in _measurements(options, options._reader.columns().values())
+        )
         what = f"{counted(int(missing.sum()), 'patient')} with no value for {names} ({counts})"
         remedy = 'Fill it in, or set missing_outcome="drop" to analyze the other patients.'
         if options.per_patient:
@@ -154,7 +162,7 @@ def _find_columns(
     found = [
         (role, frames.find_columns(frame, [it], role=role)[0]) for role, it in options._roles()
     ]
-    covariates = covariate_columns(frame, options.covariates)
+    covariates = covariate_columns(frame, options._covariates)
     if message := clash(found + [("covariate", name) for name in covariates]):
         raise DataError(message)
     names, count = [name for _, name in found], len(options._reader.columns())
@@ -171,9 +179,18 @@ def _measure(options: DataOptions, rows: Rows, names: list[Any], notes: Notes) -
     """Each patient's values of the endpoint's columns."""
     frame = rows.frame
     measured = options._by_patient(frame, rows.patient, notes)
+    names = _measurements(options, names)
     as_given = np.column_stack([frames.parse_numbers(frame[name])[0] for name in names])
     warn_of_missing_codes(as_given, names, frame.index, notes)
     return measured
+
+
+def _patient_names(options: DataOptions, patients: pd.DataFrame) -> Any:
+    """Their IDs if those are named, and otherwise their rows."""
+    ids = [patients[name] for name in id_columns(options, patients)]
+    if len(ids) > 1:
+        return np.array(["/".join(map(label_text, it)) for it in zip(*ids, strict=True)], object)
+    return (ids[0] if ids else patients.index).to_numpy()
 
 
 def _check_numbers(features: Features, index: "pd.Index[Any]", notes: Notes) -> None:
@@ -213,6 +230,7 @@ def prepare(options: DataOptions, frame: pd.DataFrame, notes: Notes) -> Prepared
         features=encode_covariates(baseline, options.categorical, notes),
         arm_labels=labels,
         stratum_labels=stratum_labels,
+        patients=_patient_names(options, patients)[keep],
     )
     _check_numbers(encoded.features, baseline.index, notes)
     refuse_leakage(encoded, notes)

@@ -20,6 +20,9 @@ class Reader(Protocol):
     @property
     def may_be_a_flag(self) -> bool: ...
 
+    @property
+    def label_roles(self) -> tuple[str, ...]: ...
+
     def columns(self) -> Mapping[str, str]: ...
 
     def read(self, frame: pd.DataFrame, notes: Notes) -> Measured: ...
@@ -65,6 +68,11 @@ class DataOptions:
         raise NotImplementedError
 
     @property
+    def _covariates(self) -> tuple[str, ...]:
+        """All of them, however they enter."""
+        return self.covariates
+
+    @property
     def _has_several_rows(self) -> bool:
         """Whether a patient may have several of the selected rows."""
         return self.per_patient is not None
@@ -98,7 +106,7 @@ class DataOptions:
             raise SpecificationError(
                 "per_patient combines the rows of each patient. Name their ID with patient=..."
             )
-        if message := clash([*self._roles(), *(("covariate", it) for it in self.covariates)]):
+        if message := clash([*self._roles(), *(("covariate", it) for it in self._covariates)]):
             raise SpecificationError(message)
 
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from trialkit._labels import quoted
 from trialkit._registry import Class, Registry
+from trialkit.analysis.adjusters.fixed import Unadjusted
+from trialkit.analysis.adjusters.ols import OLS
 from trialkit.analysis.adjusters.protocol import Adjuster
 from trialkit.analysis.inference import omnibus
 from trialkit.analysis.inference.contrasts import Effects, pairs_of
@@ -64,6 +66,8 @@ class Endpoint:
     refuses: ClassVar[tuple[str, ...]] = ()
     #: Those of "strata" and "covariates" that change what is estimated, not just its precision.
     conditional_on: ClassVar[tuple[str, ...]] = ()
+    #: The roles whose columns hold labels, in which a number is never a code for missing.
+    label_roles: ClassVar[tuple[str, ...]] = ()
     #: The rules of `per_patient` that make sense for it.
     combines_rows_by: ClassVar[tuple[str, ...]] = ()
     #: The kind of outcome that `population_from_trial` would have to imitate, if it can.
@@ -131,6 +135,10 @@ class Endpoint:
             "continuous outcome against the control. Leave out null.",
             option="null",
         )
+
+    def default_adjuster(self, has_covariates: bool) -> Adjuster:
+        """The adjuster of an analysis that names none."""
+        return OLS() if has_covariates else Unadjusted()
 
     def default_variance(self, adjuster: Adjuster) -> str:
         """The variance of an analysis that names none."""
@@ -217,7 +225,7 @@ class Fit:
         """The test that none of three or more arms differ."""
         return None
 
-    def within_strata(self) -> tuple[Effects, omnibus.OmnibusTest | None]:
+    def within_strata(self) -> tuple[Effects, omnibus.OmnibusTest | None] | None:
         """The effects as (strata, comparisons), and the test that the strata share them."""
         bare, settings = self.trial.without_covariates(), self.settings.unadjusted()
         sizes = bare.sizes()

@@ -121,8 +121,14 @@ def contrast_table(
     return pd.DataFrame({**columns, **tests}, index=contrast_index(labels, settings.comparisons))
 
 
-def stratum_table(effects: Effects, settings: Settings, trial: Encoded) -> pd.DataFrame:
+def stratum_table(effects: Effects | None, settings: Settings, trial: Encoded) -> pd.DataFrame:
     """One row per stratum and comparison. `note` says why a figure is NaN."""
+    if effects is None:
+        nothing = np.full(
+            (len(trial.stratum_labels), len(pairs_of(len(trial.arm_labels), settings.comparisons))),
+            np.nan,
+        )
+        return stratum_table(Effects(nothing, nothing, nothing), settings, trial)[:0]
     flat = Effects(effects.estimate.ravel(), effects.se.ravel(), effects.df.ravel())
     labels, strata = trial.arm_labels, trial.stratum_labels
     pairs = pairs_of(len(labels), settings.comparisons)

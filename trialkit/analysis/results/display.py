@@ -203,7 +203,7 @@ def hypothesis(result: Findings) -> str:
 def facts(result: Findings) -> list[tuple[str, str]]:
     """The method and its by-products, as (heading, text)."""
     prepared = result._prepared
-    strata = counted(result.stratum_effects["stratum"].nunique(), "stratum", "strata")
+    strata = counted(result._strata, "stratum", "strata")
     lines = [
         ("Method", result.method),
         (

@@ -49,7 +49,7 @@ def _contrasts(fit: Fit, effects: contrasts.Effects) -> pd.DataFrame:
 
 def _advise_on_adjuster(analysis: BaseAnalysis, fit: Fit, notes: Notes) -> None:
     adjusts = not isinstance(fit.settings.adjuster, Unadjusted)
-    if analysis.covariates and not adjusts:
+    if analysis._covariates and not adjusts:
         notes.remarks.append("The covariates were not used, as the adjuster is 'none'.")
     elif adjusts and not fit.trial.features.names:
         notes.remarks.append("There were no covariates to adjust for.")
@@ -74,6 +74,7 @@ class Findings:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     _prepared: Prepared
+    _strata: int
     _wording: Wording
     _summary: Summary
 
@@ -98,7 +99,7 @@ class Findings:
         arms = _arms(prepared, fit, summary)
         if "arms" in tables:
             arms = arms.join(tables.pop("arms").set_axis(arms.index))
-        within, heterogeneity = fit.within_strata()
+        within, heterogeneity = fit.within_strata() or (None, None)
         remarks, warnings = (
             tuple(map(Message, dict.fromkeys(it))) for it in (notes.remarks, notes.warnings)
         )
@@ -121,6 +122,7 @@ class Findings:
             notes=remarks + warnings,
             warnings=warnings,
             prepared=prepared,
+            strata=len(trial.stratum_labels),
             wording=endpoint.describe(measured),
             summary=summary,
         )

@@ -17,7 +17,7 @@ from trialkit.analysis.results import display
 from trialkit.analysis.results.findings import Findings
 from trialkit.errors import SpecificationError
 
-_CURVES = ("kaplan_meier", "cumulative_incidence", "validation_curves")
+_TOO_LONG = ("kaplan_meier", "cumulative_incidence", "validation_curves", "completed")
 
 
 class _NoSuchTableError(SpecificationError, AttributeError):
@@ -160,7 +160,7 @@ class Result(Findings):
 
     def _tables_as_plain(self) -> dict[str, Any]:
         """Those that are not too long to read."""
-        plain: dict[str, Any] = {k: it for k, it in self.tables.items() if k not in _CURVES}
+        plain: dict[str, Any] = {k: it for k, it in self.tables.items() if k not in _TOO_LONG}
         if "covariance" in plain:
             plain["covariance"] = plain["covariance"].to_numpy().tolist()
         if "vectors" in plain:
