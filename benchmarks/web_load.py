@@ -17,7 +17,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import trialkit as tk
-from trialkit.enrollment.accounts import Accounts
+from trialkit.enrollment.access.accounts import Accounts
 
 CLIENTS = 20
 LEVELS = {"site": ["A", "B", "C", "D"], "sex": ["F", "M"]}

@@ -78,7 +78,7 @@ from .simulation.planning import sample_size as sample_size
 from .simulation.population import Population as Population
 from .simulation.resampling import population_from_trial as population_from_trial
 from .simulation.summary import Simulation as Simulation
-from .spec import read_spec as read_spec
+from .spec.sections import read_spec as read_spec
 from .tables.joining import join_patients as join_patients
 from .tables.reader import read_table as read_table
 

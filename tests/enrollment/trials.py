@@ -25,7 +25,7 @@ DESIGNS = {
 
 def skip_syncs(monkeypatch):
     """Waiting for the disk takes most of a test's time, and matters only in a power cut."""
-    monkeypatch.setattr("trialkit.enrollment.database._DURABILITY", ["synchronous = OFF"])
+    monkeypatch.setattr("trialkit.enrollment.storage.database._DURABILITY", ["synchronous = OFF"])
     monkeypatch.setattr("os.fsync", lambda _: None)
 
 

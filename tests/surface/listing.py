@@ -23,7 +23,7 @@ from fastapi.routing import iter_route_contexts
 import trialkit as tk
 from trialkit._registry import Registry
 from trialkit.cli.app import app, main
-from trialkit.enrollment.accounts import Accounts
+from trialkit.enrollment.access.accounts import Accounts
 from trialkit.web.app import create_app
 
 ROOT = Path(__file__).parents[2]

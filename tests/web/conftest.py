@@ -8,7 +8,7 @@ from fastapi.testclient import TestClient
 import trialkit as tk
 from tests.enrollment.trials import skip_syncs
 from tests.web.clinic import DESIGN, LEVELS, PASSWORD, USERS, csrf_in, populate
-from trialkit.enrollment.accounts import Accounts
+from trialkit.enrollment.access.accounts import Accounts
 from trialkit.web.app import create_app
 
 

@@ -14,7 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 import trialkit as tk
 from benchmarks.web_load import start_server
 from tests.web.clinic import DESIGN, LEVELS, PASSWORD, USERS, has_an_arm, populate
-from trialkit.enrollment.accounts import Accounts
+from trialkit.enrollment.access.accounts import Accounts
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-sync"]

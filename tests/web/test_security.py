@@ -8,7 +8,7 @@ import pytest
 from tests.enrollment.trials import meddling
 from tests.web.clinic import ENTRIES, OURS, PASSWORD, USERS, form_of, has_an_arm
 from tests.web.test_roles import RULES
-from trialkit.enrollment import sessions
+from trialkit.enrollment.access import sessions
 
 NURSE = USERS["site"]
 

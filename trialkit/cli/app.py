@@ -9,8 +9,11 @@ from typing import Annotated, Any
 import typer
 
 from trialkit._version import __version__
-from trialkit.cli import analyze, designs, enrollment, randomize, serve, simulate
+from trialkit.cli import designs, randomize, simulate
+from trialkit.cli.analyze import command as analyze
 from trialkit.cli.console import show, tell
+from trialkit.cli.ledger import recording
+from trialkit.cli.serve import command as serve
 from trialkit.errors import TrialkitError, TrialkitWarning
 
 app = typer.Typer(
@@ -36,7 +39,7 @@ def _trialkit(
     """Design, enroll and analyze a randomized trial."""
 
 
-for _commands in (designs, randomize, analyze, simulate, enrollment, serve):
+for _commands in (designs, randomize, analyze, simulate, recording, serve):
     _commands.register(app)
 
 

@@ -10,7 +10,7 @@ import typer
 
 from trialkit._labels import printable
 from trialkit.cli.console import show, show_json
-from trialkit.cli.style import Format, Style
+from trialkit.cli.options import Format, Style
 from trialkit.errors import TrialkitError
 
 _WIDTH = 100

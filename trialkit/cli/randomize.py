@@ -10,7 +10,7 @@ import typer
 from trialkit._labels import counted, label_key, label_text, printable
 from trialkit.cli import reading
 from trialkit.cli.console import show, show_json
-from trialkit.cli.style import Format, Style
+from trialkit.cli.options import Format, Style
 from trialkit.errors import SpecificationError
 
 if TYPE_CHECKING:
@@ -74,8 +74,8 @@ def randomize(
     """
     from trialkit.designs.randomize import randomize as allocate
     from trialkit.designs.registry import design_to_dict
-    from trialkit.enrollment.levels import apply_levels
-    from trialkit.spec import read_spec
+    from trialkit.spec.levels import apply_levels
+    from trialkit.spec.sections import read_spec
     from trialkit.tables import appending, writer
 
     inputs = (patients, spec)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from trialkit.cli.analysis_flags import given, names
+from trialkit.cli.analyze.flags import given, names
 from trialkit.errors import TrialkitError
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import typer
 
 from trialkit._extras import require
 from trialkit._fields import check_choice
-from trialkit.cli.analysis_flags import given
+from trialkit.cli.analyze.flags import given
 from trialkit.cli.console import show, show_json, tell
-from trialkit.cli.ledger_options import Overwrite
-from trialkit.cli.style import Format, Style
+from trialkit.cli.ledger.arguments import Overwrite
+from trialkit.cli.options import Format, Style
 from trialkit.errors import SpecificationError
 from trialkit.tables.writer import check_writable, csv_text, for_spreadsheets, write_atomically
 
@@ -53,7 +53,7 @@ def _sample_sizes(study: "Study", options: dict[str, Any]) -> "pd.DataFrame":
 
 def _run(name: str, flags: dict[str, Any], draws_curves: bool) -> "Simulation | pd.DataFrame":
     from trialkit.simulation import engine, from_spec, paper
-    from trialkit.spec import read_spec
+    from trialkit.spec.sections import read_spec
 
     if name == "paper":
         return paper.paper_study(**{"seed": 0, **flags})

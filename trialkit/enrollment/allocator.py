@@ -17,7 +17,7 @@ from trialkit._labels import Label
 from trialkit._version import __version__
 from trialkit.designs.engine import step
 from trialkit.designs.protocol import Design, Layout, Patient, virtual_arms
-from trialkit.enrollment.trial import Trial
+from trialkit.enrollment.storage.settings import Trial
 
 _LEAST_ROOM = 64
 _SEAL_BYTES = 32

@@ -12,11 +12,11 @@ from trialkit.designs.engine import check_is_design
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_to_dict
 from trialkit.enrollment.entries import read_name
-from trialkit.enrollment.exports import check_column_names
+from trialkit.enrollment.exports.patients import check_column_names
 from trialkit.enrollment.refusals import EntryError
-from trialkit.enrollment.trial import check_max_patients
-from trialkit.enrollment.variables import variables_for
+from trialkit.enrollment.storage.settings import check_max_patients
 from trialkit.errors import SpecificationError
+from trialkit.spec.variables import variables_for
 
 
 def check_settings(

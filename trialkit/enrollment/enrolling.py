@@ -8,12 +8,12 @@ import attrs
 from trialkit._labels import Label, quoted
 from trialkit.designs.protocol import Design
 from trialkit.enrollment.allocator import Allocator
-from trialkit.enrollment.chain import Chain
 from trialkit.enrollment.entries import read_patient_id
-from trialkit.enrollment.records import Allocation, allocations_in, true_entries
 from trialkit.enrollment.refusals import ConflictError, EntryError, UnknownPatientError
 from trialkit.enrollment.replay import replay
-from trialkit.enrollment.trial import Trial
+from trialkit.enrollment.storage.chain import Chain
+from trialkit.enrollment.storage.records import Allocation, allocations_in, true_entries
+from trialkit.enrollment.storage.settings import Trial
 
 
 @attrs.frozen(kw_only=True)

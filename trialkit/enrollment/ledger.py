@@ -14,18 +14,20 @@ from trialkit._fields import check_choice
 from trialkit._labels import Label, quoted
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
-from trialkit.enrollment import enrolling, exports, records
-from trialkit.enrollment.audit import public_view
-from trialkit.enrollment.chain import LEDGER, Chain
+from trialkit.enrollment import enrolling
 from trialkit.enrollment.creation import check_settings, first_details
-from trialkit.enrollment.database import Database, check_unused
 from trialkit.enrollment.enrolling import Review, find_patient
 from trialkit.enrollment.entries import read_actor, read_reason
-from trialkit.enrollment.records import Allocation
+from trialkit.enrollment.exports import patients as exports
+from trialkit.enrollment.exports.audit import public_view
+from trialkit.enrollment.exports.status import Status, status_of
 from trialkit.enrollment.refusals import BrokenRecordError
 from trialkit.enrollment.replay import Verification, verify
-from trialkit.enrollment.status import Status, status_of
-from trialkit.enrollment.trial import (
+from trialkit.enrollment.storage import records
+from trialkit.enrollment.storage.chain import LEDGER, Chain
+from trialkit.enrollment.storage.database import Database, check_unused
+from trialkit.enrollment.storage.records import Allocation
+from trialkit.enrollment.storage.settings import (
     Trial,
     check_max_patients,
     current_trial,
@@ -368,7 +370,7 @@ class Ledger:
             One of those that shares a name with the ledger's is dropped where the two agree,
             and otherwise gains the suffix `_outcomes`, with a warning.
         """
-        from trialkit.enrollment.joining import in_ledger_order, with_allocations
+        from trialkit.enrollment.exports.joining import in_ledger_order, with_allocations
 
         if not _shows_arms(trial_of(self), reason):
             raise LedgerError(

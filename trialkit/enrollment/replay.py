@@ -9,11 +9,11 @@ import attrs
 from trialkit._labels import Label, quoted
 from trialkit.designs.protocol import Design
 from trialkit.enrollment.allocator import Allocator
-from trialkit.enrollment.chain import Chain, Event
 from trialkit.enrollment.entries import id_key
-from trialkit.enrollment.records import STATUSES
 from trialkit.enrollment.refusals import BrokenRecordError
-from trialkit.enrollment.trial import AMENDMENTS, Trial, trial_created_by
+from trialkit.enrollment.storage.chain import Chain, Event
+from trialkit.enrollment.storage.records import STATUSES
+from trialkit.enrollment.storage.settings import AMENDMENTS, Trial, trial_created_by
 from trialkit.errors import LedgerError
 
 # A design that inverts a matrix differs in its last digits from one machine to the next.

@@ -5,7 +5,7 @@ import itertools
 from typing import TYPE_CHECKING
 
 from trialkit._labels import label_text
-from trialkit.enrollment.status import Status
+from trialkit.enrollment.exports.status import Status
 from trialkit.reporting.canvas import blank, colour, literal
 
 if TYPE_CHECKING:

@@ -10,12 +10,12 @@ from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.options import without_adjustment
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
-from trialkit.enrollment.levels import apply_levels
 from trialkit.errors import SpecificationError
 from trialkit.simulation.paper import paper_population
 from trialkit.simulation.population import Population
 from trialkit.simulation.resampling import population_from_trial
-from trialkit.spec import Spec
+from trialkit.spec.levels import apply_levels
+from trialkit.spec.sections import Spec
 from trialkit.tables.inputs import codes_for_any_file
 from trialkit.tables.options import Options
 from trialkit.tables.reader import open_table

@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 
 from trialkit._labels import label_key
-from trialkit.tables.words import GARBLED
+from trialkit.tables.parsing.words import GARBLED
 
 _KEY = "trialkit"
 

@@ -8,12 +8,12 @@ import pandas as pd
 
 from trialkit._labels import label_key, label_text, listing, quoted
 from trialkit.errors import DataError, FileError, SpecificationError, warn
-from trialkit.tables.cells import TAGS
-from trialkit.tables.formats import OTHER_FORMATS
-from trialkit.tables.headers import as_in_file
+from trialkit.tables.formats.recognition import OTHER_FORMATS
+from trialkit.tables.formats.sources import COMPRESSED_SUFFIXES
+from trialkit.tables.parsing.cells import TAGS
+from trialkit.tables.parsing.headers import as_in_file
+from trialkit.tables.parsing.words import GARBLED, NOT_ONE_VALUE
 from trialkit.tables.reader import Table
-from trialkit.tables.sources import COMPRESSED_SUFFIXES
-from trialkit.tables.words import GARBLED, NOT_ONE_VALUE
 from trialkit.tables.writer import csv_text, for_spreadsheets
 
 

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from trialkit._labels import counted, label_key, listing, plain, quoted, suggestion
 from trialkit.errors import DataError
-from trialkit.tables import headers, words
-from trialkit.tables.lookalikes import lookalikes
+from trialkit.tables.parsing import headers, words
+from trialkit.tables.parsing.lookalikes import lookalikes
 
 #: How files spell a missing number. In a column of labels these are ordinary values.
 MISSING_NUMBERS = words.MISSING_NUMBERS

@@ -8,7 +8,7 @@ import attrs
 from trialkit import _fields
 from trialkit._labels import label_key, label_text, quoted, suggestion
 from trialkit.errors import FileError, SpecificationError
-from trialkit.tables.decoding import codec_name
+from trialkit.tables.parsing.decoding import codec_name
 
 Code = int | float | str
 #: Codes for every column, codes by column, or a list that holds both kinds.

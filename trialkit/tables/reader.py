@@ -11,20 +11,20 @@ import pandas as pd
 
 from trialkit._labels import quoted
 from trialkit.errors import FileError, TrialkitError, TrialkitWarning
-from trialkit.tables import formats, typed
 from trialkit.tables.annotations import annotate, title
-from trialkit.tables.cells import Grid
-from trialkit.tables.columns import typed_frame
-from trialkit.tables.dataset_json import read_dataset_json
-from trialkit.tables.delimited import Delimited, open_delimited
-from trialkit.tables.layout import find_table
-from trialkit.tables.missing import Blanker
+from trialkit.tables.formats import recognition, typed
+from trialkit.tables.formats.dataset_json import read_dataset_json
+from trialkit.tables.formats.delimited import Delimited, open_delimited
+from trialkit.tables.formats.parquet import read_parquet
+from trialkit.tables.formats.r_files import read_r
+from trialkit.tables.formats.sources import Source
+from trialkit.tables.formats.statistical import read_statistical
+from trialkit.tables.formats.workbooks import read_sheet
 from trialkit.tables.options import MissingCodes, Options
-from trialkit.tables.parquet import read_parquet
-from trialkit.tables.r_files import read_r
-from trialkit.tables.sources import Source
-from trialkit.tables.statistical import read_statistical
-from trialkit.tables.workbooks import read_sheet
+from trialkit.tables.parsing.cells import Grid
+from trialkit.tables.parsing.columns import typed_frame
+from trialkit.tables.parsing.layout import find_table
+from trialkit.tables.parsing.missing import Blanker
 
 #: For each format whose columns already have types, what reads them.
 _TYPED: dict[str, Callable[[Source, Options], list[typed.Column]]] = {
@@ -125,9 +125,9 @@ def read_table(
 
 def open_table(path: Path, options: Options) -> Table:
     """Read a file as `read_table` does, and keep its row numbers and its cells."""
-    source, kind = formats.recognize(path)
+    source, kind = recognition.recognize(path)
     options.allow_only(kind.options, source=source, kind=kind.description)
-    if kind is formats.TEXT:
+    if kind is recognition.TEXT:
         file = open_delimited(source, options)
         grid = find_table(
             file.rows(), header_row=options.header_row, source=source, delimiter=file.delimiter
@@ -148,7 +148,7 @@ def _frame_of(grid: Grid, options: Options, source: object, delimiter: str | Non
 
 
 @contextlib.contextmanager
-def _explaining_damage(source: Source, kind: formats.Format) -> Iterator[None]:
+def _explaining_damage(source: Source, kind: recognition.Format) -> Iterator[None]:
     """The libraries raise errors of every kind for a damaged file."""
     try:
         yield

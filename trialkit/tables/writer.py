@@ -10,7 +10,7 @@ from pathlib import Path
 
 from trialkit._labels import label_text, plain
 from trialkit.errors import FileError
-from trialkit.tables.words import MISSING_NUMBERS
+from trialkit.tables.parsing.words import MISSING_NUMBERS
 
 PathLike = str | os.PathLike[str]
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 from fastapi import APIRouter, Depends, Request, Response
 
+from trialkit.enrollment.access.roles import Desk
 from trialkit.enrollment.refusals import EntryError, ThrottledError
-from trialkit.enrollment.roles import Desk
 from trialkit.web.forms import Posted, form_token
 from trialkit.web.replies import page, redirect
 from trialkit.web.service import (

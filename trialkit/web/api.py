@@ -6,8 +6,8 @@ import attrs
 from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
 
-from trialkit.enrollment.records import Allocation
-from trialkit.enrollment.roles import Desk
+from trialkit.enrollment.access.roles import Desk
+from trialkit.enrollment.storage.records import Allocation
 from trialkit.web.replies import download
 from trialkit.web.schemas import (
     Enrollment,

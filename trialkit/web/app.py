@@ -6,9 +6,9 @@ from fastapi import APIRouter, FastAPI, Request, Response
 from starlette.middleware.body_limit import RequestBodyLimitMiddleware
 
 from trialkit._version import __version__
-from trialkit.enrollment.accounts import Accounts
+from trialkit.enrollment.access.accounts import Accounts
+from trialkit.enrollment.access.sessions import Sessions
 from trialkit.enrollment.ledger import trial_of
-from trialkit.enrollment.sessions import Sessions
 from trialkit.web import account_pages, api, oversight_pages, patient_pages
 from trialkit.web.failures import answer_failures
 from trialkit.web.protection import Protection

@@ -7,10 +7,10 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from trialkit.enrollment.audit import audit_text
+from trialkit.enrollment.access.roles import Desk
+from trialkit.enrollment.exports.audit import audit_text
+from trialkit.enrollment.exports.status import Status
 from trialkit.enrollment.refusals import EntryError
-from trialkit.enrollment.roles import Desk
-from trialkit.enrollment.status import Status
 from trialkit.reporting.accrual import accrual_figure, balance_figure
 from trialkit.web.forms import Posted
 from trialkit.web.replies import download, newest_first, page

@@ -4,9 +4,9 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
 
-from trialkit.enrollment.records import Allocation
+from trialkit.enrollment.access.roles import Desk
 from trialkit.enrollment.refusals import ClosedError, ConflictError, EntryError, UnknownPatientError
-from trialkit.enrollment.roles import Desk
+from trialkit.enrollment.storage.records import Allocation
 from trialkit.web.forms import Posted
 from trialkit.web.replies import newest_first, page, redirect
 from trialkit.web.service import (

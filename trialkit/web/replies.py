@@ -8,7 +8,7 @@ from fastapi import Request, Response
 from fastapi.responses import HTMLResponse, RedirectResponse
 
 from trialkit._labels import label_text
-from trialkit.enrollment.audit import event_summary
+from trialkit.enrollment.exports.audit import event_summary
 from trialkit.web.forms import form_token
 from trialkit.web.service import cookie_of, service_of
 

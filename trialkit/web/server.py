@@ -12,7 +12,7 @@ from pathlib import Path
 import uvicorn
 
 from trialkit._labels import quoted
-from trialkit.enrollment.accounts import Accounts
+from trialkit.enrollment.access.accounts import Accounts
 from trialkit.errors import FileError, SpecificationError
 from trialkit.web.app import create_app
 from trialkit.web.protection import log

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import attrs
 from fastapi import Depends, Request, Response
 
-from trialkit.enrollment.accounts import Accounts
+from trialkit.enrollment.access.accounts import Accounts
+from trialkit.enrollment.access.roles import Desk
+from trialkit.enrollment.access.sessions import Sessions
 from trialkit.enrollment.ledger import Ledger
-from trialkit.enrollment.roles import Desk
-from trialkit.enrollment.sessions import Sessions
 from trialkit.web.drafts import Drafts
 
 

@@ -1,0 +1,1 @@
+"""`trialkit serve`, and the commands for its users and tokens."""

@@ -1,0 +1,221 @@
+"""Who may use the service: users, their roles and their API tokens, in a file beside the ledger."""
+
+import json
+import re
+import secrets
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Self
+
+import attrs
+
+from trialkit._fields import check_choice
+from trialkit._labels import Label, listing, quoted, suggestion
+from trialkit.enrollment.access.credentials import fingerprint, hash_password
+from trialkit.enrollment.access.roles import ROLES, User
+from trialkit.enrollment.entries import read_actor
+from trialkit.enrollment.ledger import Ledger, trial_of
+from trialkit.enrollment.refusals import StorageError
+from trialkit.enrollment.storage.chain import utc_now
+from trialkit.enrollment.storage.database import Database, FileFormat
+from trialkit.errors import LedgerError
+
+ACCOUNTS = FileFormat(
+    noun="accounts file",
+    application_id=int.from_bytes(b"TKAC"),
+    version=1,
+    schema="""
+        CREATE TABLE trial (identity TEXT NOT NULL);
+        CREATE TABLE users (
+            name TEXT PRIMARY KEY, role TEXT NOT NULL, site TEXT NOT NULL,
+            enabled INTEGER NOT NULL, password_hash TEXT
+        );
+        CREATE TABLE tokens (
+            number INTEGER PRIMARY KEY, name TEXT NOT NULL, hash TEXT NOT NULL UNIQUE,
+            created TEXT NOT NULL, revoked TEXT
+        );
+        CREATE TABLE sessions (
+            hash TEXT PRIMARY KEY, name TEXT NOT NULL, started REAL NOT NULL, seen REAL NOT NULL
+        );
+        CREATE TABLE attempts (name TEXT NOT NULL, address TEXT NOT NULL, time REAL NOT NULL);
+        CREATE TABLE activity (time TEXT NOT NULL, actor TEXT NOT NULL, action TEXT NOT NULL);
+    """,
+)
+_USER_NAME = re.compile(r"[a-z0-9][a-z0-9._@+-]{0,99}")
+
+
+@attrs.frozen
+class Token:
+    """An API token, without its secret."""
+
+    number: int
+    user: str
+    created: str
+    revoked: str | None
+
+
+def accounts_path(ledger_path: Path) -> Path:
+    """Where a ledger's accounts are kept."""
+    return Path(f"{ledger_path}.accounts")
+
+
+def name_key(name: str) -> str:
+    """A user's name as it is stored."""
+    return name.strip().lower()
+
+
+def select_users(sql: sqlite3.Connection, clauses: str, *values: object) -> list[User]:
+    """The users that `clauses` pick."""
+    rows = sql.execute(f"SELECT name, role, site, enabled FROM users {clauses}", values)
+    return [User(name, role, json.loads(site), bool(enabled)) for name, role, site, enabled in rows]
+
+
+def note(sql: sqlite3.Connection, actor: str | None, action: str) -> None:
+    """Add a line to the record of account activity."""
+    sql.execute("INSERT INTO activity VALUES (?, ?, ?)", (utc_now(), read_actor(actor), action))
+
+
+class Accounts:
+    """The users of one ledger's service. Changes take effect at once in a running service."""
+
+    def __init__(self, database: Database, ledger: Ledger) -> None:
+        self.database = database
+        self.ledger = ledger
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> Self:
+        """Open a ledger's accounts, which start with no user at all."""
+        path, identity = accounts_path(ledger.path), trial_of(ledger).identity
+        if not path.exists():
+            with closing(Database.blank(path, ACCOUNTS)) as draft:
+                with draft.transaction(write=True) as sql:
+                    sql.execute("INSERT INTO trial VALUES (?)", (identity,))
+                try:
+                    draft.save(path)
+                except StorageError:
+                    # If another command made the file first, that one will do.
+                    if not path.exists():
+                        raise
+        database = Database.open(path, ACCOUNTS)
+        with database.transaction(write=False) as sql:
+            owner = sql.execute("SELECT identity FROM trial").fetchone()
+        if owner != (identity,):
+            database.close()
+            raise StorageError(
+                f"{path} holds the users of another ledger, which once had this name. "
+                "Move it away, and add this trial's users."
+            )
+        return cls(database, ledger)
+
+    def close(self) -> None:
+        self.database.close()
+
+    def users(self) -> list[User]:
+        with self.database.transaction(write=False) as sql:
+            return select_users(sql, "ORDER BY name")
+
+    def user(self, name: str) -> User:
+        users = {user.name: user for user in self.users()}
+        if name_key(name) not in users:
+            hint = suggestion(name, users) if users else "Add one first."
+            raise LedgerError(f"There is no user {quoted(name)}. {hint}")
+        return users[name_key(name)]
+
+    def draft_user(self, name: str, role: str, site: dict[str, Any]) -> User:
+        """Check a name, a role and a site. An empty `site` stands for every site."""
+        if not _USER_NAME.fullmatch(name_key(name)):
+            raise LedgerError(
+                f"{quoted(name)} cannot be a user's name. Start with a letter or a digit, and use "
+                "at most 100 of a-z, 0-9 and . _ @ + -"
+            )
+        check_choice("role", role, ROLES)
+        if site and role == "statistician":
+            raise LedgerError("A statistician sees the whole trial, so cannot be given a site.")
+        trial = trial_of(self.ledger)
+        group: dict[str, Label] = trial.read(site, partial=True)
+        for factor in group:
+            if trial.variable(factor).numeric:
+                raise LedgerError(f"{factor} is entered as a number, so it cannot name a site.")
+        return User(name_key(name), role, group)
+
+    def add_user(self, user: User, password: str | None, *, actor: str | None = None) -> None:
+        """Add a user from `draft_user`. One without a password can act only through tokens."""
+        password_hash = None if password is None else hash_password(password)
+        with self.database.transaction(write=True) as sql:
+            if select_users(sql, "WHERE name = ?", user.name):
+                raise LedgerError(f"There is already a user {quoted(user.name)}.")
+            row = (user.name, user.role, json.dumps(user.site), password_hash)
+            sql.execute("INSERT INTO users VALUES (?, ?, ?, 1, ?)", row)
+            note(sql, actor, f"added {user}")
+
+    def set_role(self, user: User, *, actor: str | None = None) -> None:
+        """Give a user who exists the role and the site of one from `draft_user`."""
+        row = (user.role, json.dumps(user.site), self.user(user.name).name)
+        with self.database.transaction(write=True) as sql:
+            sql.execute("UPDATE users SET role = ?, site = ? WHERE name = ?", row)
+            note(sql, actor, f"changed {user}")
+
+    def set_password(self, name: str, password: str, *, actor: str | None = None) -> None:
+        """Replace a password. This ends the user's sessions, and forgives failed sign-ins."""
+        name, password_hash = self.user(name).name, hash_password(password)
+        with self.database.transaction(write=True) as sql:
+            sql.execute("UPDATE users SET password_hash = ? WHERE name = ?", (password_hash, name))
+            sql.execute("DELETE FROM sessions WHERE name = ?", (name,))
+            sql.execute("DELETE FROM attempts WHERE name = ?", (name,))
+            note(sql, actor, f"set the password of {name}")
+
+    def set_enabled(self, name: str, enabled: bool, *, actor: str | None = None) -> None:
+        """Enable or disable a user. Disabling ends their sessions and revokes their tokens."""
+        name = self.user(name).name
+        with self.database.transaction(write=True) as sql:
+            sql.execute("UPDATE users SET enabled = ? WHERE name = ?", (enabled, name))
+            if not enabled:
+                sql.execute("DELETE FROM sessions WHERE name = ?", (name,))
+                sql.execute(
+                    "UPDATE tokens SET revoked = ? WHERE name = ? AND revoked IS NULL",
+                    (utc_now(), name),
+                )
+            note(sql, actor, f"{'enabled' if enabled else 'disabled'} {name}")
+
+    def add_token(self, name: str, *, actor: str | None = None) -> tuple[int, str]:
+        """A new token's number and its secret, which cannot be read again."""
+        name, secret = self.user(name).name, f"trialkit_{secrets.token_urlsafe(32)}"
+        with self.database.transaction(write=True) as sql:
+            if not select_users(sql, "WHERE name = ? AND enabled", name):
+                raise LedgerError(f"The user {quoted(name)} is disabled. Enable them first.")
+            row = (name, fingerprint(secret), utc_now())
+            number = sql.execute("INSERT INTO tokens VALUES (NULL, ?, ?, ?, NULL)", row).lastrowid
+            note(sql, actor, f"added token {number} for {name}")
+        return number or 0, secret
+
+    def tokens(self) -> list[Token]:
+        with self.database.transaction(write=False) as sql:
+            rows = sql.execute("SELECT number, name, created, revoked FROM tokens ORDER BY number")
+            return [Token(*row) for row in rows]
+
+    def revoke_token(self, number: int, *, actor: str | None = None) -> None:
+        in_use = [token.number for token in self.tokens() if not token.revoked]
+        if number not in in_use:
+            raise LedgerError(f"No token {number} is in use. In use: {listing(in_use) or 'none'}.")
+        with self.database.transaction(write=True) as sql:
+            sql.execute("UPDATE tokens SET revoked = ? WHERE number = ?", (utc_now(), number))
+            note(sql, actor, f"revoked token {number}")
+
+    def user_of_token(self, secret: str) -> User | None:
+        clauses = "JOIN tokens USING (name) WHERE hash = ? AND enabled AND revoked IS NULL"
+        with self.database.transaction(write=False) as sql:
+            return next(iter(select_users(sql, clauses, fingerprint(secret))), None)
+
+    def activity(self) -> list[tuple[str, str, str]]:
+        """The time, actor and action of every sign-in and every change to the accounts."""
+        with self.database.transaction(write=False) as sql:
+            return sql.execute("SELECT time, actor, action FROM activity ORDER BY rowid").fetchall()
+
+    def backup(self, ledger_copy: Path) -> None:
+        """Copy the accounts, with nobody signed in, to lie beside a copy of the ledger."""
+        with closing(self.database.snapshot()) as copy:
+            copy.check_pages()
+            with copy.transaction(write=True) as sql:
+                sql.execute("DELETE FROM sessions")
+            copy.save(accounts_path(ledger_copy))

@@ -1,0 +1,1 @@
+"""What is handed out: tables of patients, the audit log, balance and lists."""

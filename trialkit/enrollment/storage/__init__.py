@@ -1,0 +1,1 @@
+"""The ledger's file, its events, and what they say."""

@@ -1,0 +1,1 @@
+"""`trial.toml`: one description of a trial for its whole life."""

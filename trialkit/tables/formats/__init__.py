@@ -1,0 +1,1 @@
+"""Recognizing a file, and a reader for each kind."""
