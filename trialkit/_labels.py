@@ -37,6 +37,11 @@ def label_key(value: object) -> str:
     return whole[1] if whole else text
 
 
+def is_legible(text: str) -> bool:
+    """Whether text is free of control characters and of bytes that could not be decoded."""
+    return not any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text)
+
+
 def printable(value: object) -> str:
     """Text with its control characters spelled out, so that it cannot steer a terminal."""
     return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], str(value))

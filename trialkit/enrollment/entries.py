@@ -7,7 +7,7 @@ import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
-from trialkit._labels import label_text, plain, quoted
+from trialkit._labels import is_legible, label_text, plain, quoted
 from trialkit.enrollment.refusals import EntryError
 
 LONGEST_NAME = 100
@@ -28,11 +28,6 @@ def id_key(patient_id: object) -> str:
     """
     text = unicodedata.normalize("NFKC", label_text(patient_id)).casefold()
     return " ".join(_DASHES.sub("-", text).split())
-
-
-def is_legible(text: str) -> bool:
-    """Whether text is free of control characters and of bytes that could not be decoded."""
-    return not any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text)
 
 
 def _checked(value: object, *, field: str, noun: str, longest: int) -> str:

@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import Label, label_key, listing, quoted
-from trialkit.enrollment.exports.patients import value_column
-from trialkit.enrollment.refusals import EntryError
 from trialkit.errors import DataError
 from trialkit.spec.sections import Spec
-from trialkit.spec.variables import Variable, read_variables
+from trialkit.spec.variables import Variable, read_variables, value_column
 from trialkit.tables import frames
 
 
@@ -45,10 +43,12 @@ def _as_recorded(variable: Variable, column: "pd.Series[Any]") -> "pd.Series[Any
     levels: list[Label | None] = []
     refused = []
     for code, label in enumerate(found.labels):
-        try:
-            levels.append(_level(variable, label))
-        except EntryError:
+        level = variable.find_level(label)
+        if level is None and (entry := variable.read(label)) is not None:
+            level = variable.level_of(entry)
+        if level is None and not (variable.numeric and label_key(label) in frames.MISSING_NUMBERS):
             refused.append(code)
+        levels.append(level)
     if refused:
         raise DataError(
             f"The column {quoted(column.name)} has "
@@ -59,11 +59,3 @@ def _as_recorded(variable: Variable, column: "pd.Series[Any]") -> "pd.Series[Any
     # The code of a gap is -1, which picks the None at the end.
     levels.append(None)
     return pd.Series([levels[code] for code in found.codes.tolist()], index=column.index)
-
-
-def _level(variable: Variable, value: Label) -> Label | None:
-    if (level := variable.find_level(value)) is not None:
-        return level
-    if variable.numeric and label_key(value) in frames.MISSING_NUMBERS:
-        return None
-    return variable.level_of(variable.read(value))

@@ -10,10 +10,8 @@ from typing import Any
 import attrs
 
 from trialkit import _fields
-from trialkit._labels import Label, label_key, label_text, listing, plain, quoted
+from trialkit._labels import Label, is_legible, label_key, label_text, listing, plain, quoted
 from trialkit.designs.protocol import Design
-from trialkit.enrollment.entries import is_legible
-from trialkit.enrollment.refusals import EntryError
 from trialkit.errors import SpecificationError
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
@@ -73,19 +71,23 @@ class Variable:
         others_are_text = all(isinstance(level, str) for level in self.levels)
         return text if others_are_text and _fields.is_number(value) else value
 
-    def read(self, value: object) -> Label:
-        """An entry as it is recorded: the level in its listed spelling, or the number."""
-        value = plain(value)
-        # None and NaN are gaps, even where a level is named "None" or "nan".
-        if value is None or label_key(value) == "" or _is_nan(value):
-            problem = f"{self.name} is missing. It must be {self.expected}."
-        elif (entry := self._number(value) if self.numeric else self.find_level(value)) is None:
-            problem = f"{self.name} must be {self.expected}, but is {quoted(value)}."
-            if self.numeric and "," in str(value):
-                problem += " Write it without a comma, and with a point before any decimals."
-        else:
-            return entry
-        raise EntryError({self.name: problem})
+    def read(self, value: object) -> Label | None:
+        """An entry as it is recorded: the level in its listed spelling, or the number.
+
+        It is None if the entry is not allowed, and `problem` then says why.
+        """
+        if _is_gap(value := plain(value)):
+            return None
+        return self._number(value) if self.numeric else self.find_level(value)
+
+    def problem(self, value: object) -> str:
+        """What is wrong with an entry that cannot be read."""
+        if _is_gap(plain(value)):
+            return f"{self.name} is missing. It must be {self.expected}."
+        problem = f"{self.name} must be {self.expected}, but is {quoted(value)}."
+        if self.numeric and "," in str(value):
+            problem += " Write it without a comma, and with a point before any decimals."
+        return problem
 
     def _number(self, value: Any) -> float | None:
         if not _NUMBER.fullmatch(text := str(value).strip()):
@@ -102,8 +104,15 @@ class Variable:
         return self.levels[bisect.bisect_right(self.cuts, float(entry))] if self.cuts else entry
 
 
-def _is_nan(value: object) -> bool:
-    return isinstance(value, numbers.Real) and value != value
+def value_column(name: object) -> str:
+    """The column that keeps the numbers of a factor with cut points."""
+    return f"{name}_value"
+
+
+def _is_gap(value: object) -> bool:
+    """None and NaN are gaps, even where a level is named "None" or "nan"."""
+    is_nan = isinstance(value, numbers.Real) and value != value
+    return value is None or is_nan or label_key(value) == ""
 
 
 def check_labels(name: str, labels: tuple[Any, ...]) -> None:

@@ -9,10 +9,11 @@ from numpy.typing import NDArray
 
 from trialkit._labels import counted, label_key, listing, quoted
 from trialkit.enrollment.entries import id_key
-from trialkit.enrollment.exports.patients import analysis_columns, value_column
+from trialkit.enrollment.exports.patients import analysis_columns
 from trialkit.enrollment.storage.records import Allocation
 from trialkit.enrollment.storage.settings import Trial
 from trialkit.errors import DataError, warn
+from trialkit.spec.variables import value_column
 from trialkit.tables import frames
 
 

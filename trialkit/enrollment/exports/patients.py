@@ -7,7 +7,7 @@ from typing import Any
 from trialkit._fields import check_distinct
 from trialkit.enrollment.storage.records import Allocation
 from trialkit.enrollment.storage.settings import Trial
-from trialkit.spec.variables import Variable
+from trialkit.spec.variables import Variable, value_column
 from trialkit.tables.writer import csv_text
 
 FORMATS = ("csv", "json")
@@ -20,11 +20,6 @@ RECORD_COLUMNS = {
     "enrollment_status": "status",
     "unblinded": "unblinded",
 }
-
-
-def value_column(name: object) -> str:
-    """The column that keeps the numbers of a factor with cut points."""
-    return f"{name}_value"
 
 
 def corrected_column(name: str) -> str:

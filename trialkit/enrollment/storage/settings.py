@@ -72,10 +72,11 @@ class Trial:
         entries = {}
         for variable in self.variables:
             if variable.name in named or not partial:
-                try:
-                    entries[variable.name] = variable.read(named.get(variable.name))
-                except EntryError as error:
-                    problems |= error.problems
+                value = named.get(variable.name)
+                if (entry := variable.read(value)) is None:
+                    problems[variable.name] = variable.problem(value)
+                else:
+                    entries[variable.name] = entry
         if problems:
             raise EntryError(problems)
         return entries
