@@ -2,7 +2,7 @@
 
 import contextlib
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import attrs
@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from trialkit._fields import as_tuple, check_choice, check_whole
+from trialkit._laws import refuse_first_fault
 from trialkit.analysis.adjusters.protocol import ADJUSTERS, Adjuster
 from trialkit.analysis.adjusters.saved_models import UnsavedPartError
 from trialkit.analysis.analyses import Analysis
@@ -18,10 +19,11 @@ from trialkit.analysis.endpoints.protocol import ENDPOINTS, Endpoint
 from trialkit.analysis.endpoints.scores import ScoreEndpoint, checked_scores
 from trialkit.analysis.options import without_adjustment
 from trialkit.analysis.trial import Encoded, Floats, Notes, TrialData
-from trialkit.errors import ConformanceError, DataError
+from trialkit.errors import DataError
 from trialkit.tables import frames
 
 _COVARIATES = ["x1", "x2", "x3"]
+_CHANGES_INPUT = "changes the arrays that it is given. Work on copies."
 _Change = Callable[[pd.DataFrame], pd.DataFrame]
 
 #: Changes to a table that must not move the result, apart from its sign when arms are swapped.
@@ -64,16 +66,14 @@ def _figures(analysis: Analysis, data: pd.DataFrame) -> Floats:
     return np.concatenate([estimate[:1], *(each.se[:1] for each in effects)])
 
 
-def _check_laws(
-    name: str, analysis: Analysis, data: pd.DataFrame, laws: Mapping[str, _Change]
-) -> None:
+def _broken(analysis: Analysis, data: pd.DataFrame, laws: Mapping[str, _Change]) -> Iterator[str]:
     expected = _figures(analysis, data)
     for law, change in laws.items():
         found = _figures(analysis, change(data))
         found[0] *= -1 if law == "swap-arms" else 1
         if not np.abs(found - expected).max() <= 1e-6 * expected[1]:
-            raise ConformanceError(
-                f"{name} breaks the law {law!r}: the estimate went from {expected[0]:.8g} to "
+            yield (
+                f"breaks the law {law!r}: the estimate went from {expected[0]:.8g} to "
                 f"{found[0]:.8g}, and its standard error from {expected[1]:.8g} to {found[1]:.8g}."
             )
 
@@ -84,15 +84,16 @@ def _laws_but(skip: Sequence[str], laws: Mapping[str, _Change]) -> dict[str, _Ch
     return {law: change for law, change in laws.items() if law not in as_tuple(skip)}
 
 
-def _changes_its_input(adjuster: Adjuster, analysis: Analysis, data: pd.DataFrame) -> bool:
+def _adjuster_faults(adjuster: Adjuster, analysis: Analysis, data: pd.DataFrame) -> Iterator[str]:
     trial = prepare(analysis, data, Notes()).encoded
     given, kept = (TrialData.arrange(trial) for _ in range(2))
     adjuster.fit(given)
     pairs = zip(attrs.astuple(given), attrs.astuple(kept), strict=True)
     same_features = np.array_equal(given.features.values, kept.features.values)
-    return not same_features or any(
+    if not same_features or any(
         isinstance(left, np.ndarray) and not np.array_equal(left, right) for left, right in pairs
-    )
+    ):
+        yield _CHANGES_INPUT
 
 
 def check_adjuster(
@@ -130,16 +131,15 @@ def check_adjuster(
     analysis = Analysis(
         outcome="y", treatment="arm", strata=["site"], covariates=_COVARIATES, adjuster=adjuster
     )
-    name, data = type(adjuster).__name__, example_trial(outcome, seed)
+    data = example_trial(outcome, seed)
     if ADJUSTERS.name_of(adjuster):
         with contextlib.suppress(UnsavedPartError):  # A plain refusal changes nothing.
             ADJUSTERS.check_round_trip(adjuster)
-    if _changes_its_input(adjuster, analysis, data):
-        raise ConformanceError(f"{name} changes the arrays that it is given. Work on copies.")
-    _check_laws(name, analysis, data, laws)
+    refuse_first_fault(adjuster, _adjuster_faults(adjuster, analysis, data))
+    refuse_first_fault(adjuster, _broken(analysis, data, laws))
 
 
-def _check_variance(name: str, analysis: Analysis, data: pd.DataFrame) -> None:
+def _variance_faults(analysis: Analysis, data: pd.DataFrame) -> Iterator[str]:
     """Scores that leave out part of a patient's influence give a wrong standard error."""
     bare = without_adjustment(attrs.evolve(analysis, strata=()))
     trial = prepare(bare, data, Notes()).encoded
@@ -150,8 +150,8 @@ def _check_variance(name: str, analysis: Analysis, data: pd.DataFrame) -> None:
     )
     jackknife = float(np.sqrt((len(rows) - 1) * left_out.var()))
     if not 0.8 < found.se[0] / jackknife < 1.25:
-        raise ConformanceError(
-            f"{name} gives the standard error {found.se[0]:.4g}, but leaving out one patient at a "
+        yield (
+            f"gives the standard error {found.se[0]:.4g}, but leaving out one patient at a "
             f"time gives {jackknife:.4g}. A score must be the arm's estimate plus the patient's "
             "whole influence on it."
         )
@@ -193,7 +193,7 @@ def check_endpoint(
     analysis = Analysis(
         endpoint=endpoint, treatment="arm", strata="site", covariates=covariates, adjuster=adjuster
     )
-    name, frame = type(endpoint).__name__, frames.as_frame(data)
+    frame = frames.as_frame(data)
     if len(frame) < 60:
         raise DataError(f"The check needs at least 60 patients, but the data have {len(frame)}.")
     if ENDPOINTS.name_of(endpoint):
@@ -204,20 +204,19 @@ def check_endpoint(
         [it.reset_index(drop=True) for it in (trial, frame[own])], axis=1, join="inner"
     )
     if isinstance(endpoint, ScoreEndpoint):
-        _check_scores(name, endpoint, prepare(analysis, trial, Notes()).encoded)
-    _check_laws(name, analysis, trial, laws)
+        encoded = prepare(analysis, trial, Notes()).encoded
+        refuse_first_fault(endpoint, _score_faults(endpoint, encoded))
+    refuse_first_fault(endpoint, _broken(analysis, trial, laws))
     if "jackknife" in laws:
-        _check_variance(name, analysis, trial)
+        refuse_first_fault(endpoint, _variance_faults(analysis, trial))
 
 
-def _check_scores(name: str, endpoint: ScoreEndpoint, trial: Encoded) -> None:
+def _score_faults(endpoint: ScoreEndpoint, trial: Encoded) -> Iterator[str]:
     kept = copy.deepcopy(trial)
     scores = checked_scores(endpoint, trial).copy()
     pairs = zip(*((*it.measured.values(), it.arm, it.stratum) for it in (trial, kept)), strict=True)
     if not all(np.array_equal(*pair) for pair in pairs):
-        raise ConformanceError(f"{name} changes the arrays that it is given. Work on copies.")
+        yield _CHANGES_INPUT
     elsewhere = attrs.evolve(trial, arm=np.roll(trial.arm, 1))
     if endpoint.scores_ignore_arms and not np.allclose(scores, checked_scores(endpoint, elsewhere)):
-        raise ConformanceError(
-            f"{name} sets scores_ignore_arms, but its scores depend on the arms."
-        )
+        yield "sets scores_ignore_arms, but its scores depend on the arms."

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 import attrs
 import numpy as np
 
+from trialkit._laws import refuse_first_fault
 from trialkit.designs.draws import seeded_draws
 from trialkit.designs.engine import Cohort, allocate, check_is_design, patients_of, step
 from trialkit.designs.protocol import Design, Floats, State
 from trialkit.designs.registry import DESIGNS, design_from_dict, design_to_dict
-from trialkit.errors import ConformanceError
 
 _PATIENTS = 40
 _REPLICATIONS = 4000
@@ -34,10 +34,8 @@ def check_design(design: Design) -> None:
     >>> tk.check_design(tk.EfronCoin(factors=["site"], ratio=[1, 2]))
     """
     check_is_design(design)
-    for law in (_is_a_value, _keeps_its_state, _keeps_trials_apart, _hits_the_target, _by_stratum):
-        fault = law(design)
-        if fault:
-            raise ConformanceError(f"{type(design).__name__} {fault}")
+    laws = (_is_a_value, _keeps_its_state, _keeps_trials_apart, _hits_the_target, _by_stratum)
+    refuse_first_fault(design, (law(design) for law in laws))
 
 
 def _cohort(design: Design, seed: int) -> Cohort:
