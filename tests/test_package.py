@@ -24,22 +24,23 @@ def test_importing_and_designing_load_no_heavy_library():
     assert run.stdout.strip() == ""
 
 
-def imported_by(path):
-    """Every name that a module imports, wherever in it the statement stands."""
+def imported_by(path, modules):
+    """Every module that a module imports, wherever in it the statement stands."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
             yield from (it.name for it in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{path} has a relative import"
-            yield from (node.module, *(f"{node.module}.{it.name}" for it in node.names))
+            for name in (f"{node.module}.{it.name}" for it in node.names):
+                yield name if name in modules else node.module
 
 
 def test_no_modules_import_each_other():
     package = Path(tk.__file__).parent
-    files = {it.relative_to(package.parent).with_suffix(""): it for it in package.rglob("*.py")}
-    imports = {
-        ".".join(name.parts).removesuffix(".__init__"): set(imported_by(path))
-        for name, path in files.items()
+    files = {
+        ".".join(it.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"): it
+        for it in package.rglob("*.py")
     }
+    imports = {name: set(imported_by(path, files)) for name, path in files.items()}
     order = list(graphlib.TopologicalSorter(imports).static_order())  # CycleError names a cycle
     assert order.index("trialkit.errors") < order.index("trialkit.cli.app")

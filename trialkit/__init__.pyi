@@ -70,6 +70,8 @@ from .reporting.study_plots import plot_designs as plot_designs
 from .reporting.study_plots import plot_power as plot_power
 from .rerandomization import RandomizationTest as RandomizationTest
 from .rerandomization import randomization_test as randomization_test
+from .running import SpecRun as SpecRun
+from .running import run_spec as run_spec
 from .simulation.balance import compare_designs as compare_designs
 from .simulation.engine import simulate as simulate
 from .simulation.paper import paper_population as paper_population

@@ -9,13 +9,11 @@ from typing import Any
 import attrs
 
 from trialkit._labels import label_key, plain, quoted, suggestion
-from trialkit.errors import SpecificationError
+from trialkit.errors import SpecificationError, option
 
 Validator = Callable[[Any, "attrs.Attribute[Any]", Any], None]
 
 _NUMERAL = re.compile(r"[-+]?(?:\d[\d_]*(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?")
-# How the expectation reads where a field takes numbers and no text.
-_WANTS_NUMBERS = re.compile(r"(?!.*(?:text|words|table)).*(?:number|positive|\b\d)")
 
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
@@ -30,13 +28,19 @@ def as_tuple(value: Any) -> tuple[Any, ...]:
     return tuple(plain(item) for item in value)
 
 
-def refuse(name: str, expected: str, value: object) -> SpecificationError:
-    """The error that names a field, what was expected and what came."""
-    message = f"{name} must be {expected}, but is {quoted(value)}."
+def refuse(
+    name: str, expected: str, value: object, *, wants: type | None = None, is_option: bool = True
+) -> SpecificationError:
+    """The error that names a field, what was expected and what came.
+
+    Where the field `wants` a `float` or a `bool` and no text, it points out one in quotation marks.
+    """
+    subject = option(name, None) if is_option and name.isidentifier() else name
+    message = f"{subject} must be {expected}, but is {quoted(value)}."
     for text in _texts_in(value):
-        if expected == "true or false" and text.strip().lower() in ("true", "false"):
+        if wants is bool and text.strip().lower() in ("true", "false"):
             kind = "a truth value"
-        elif _WANTS_NUMBERS.match(expected) and _NUMERAL.fullmatch(text.strip()):
+        elif wants is float and _NUMERAL.fullmatch(text.strip()):
             kind = "a number"
         else:
             continue
@@ -45,7 +49,7 @@ def refuse(name: str, expected: str, value: object) -> SpecificationError:
             f" In quotation marks, {quoted(text)} is text and not {kind}. Remove them{point}."
         )
         break
-    return SpecificationError(message, option=name if name.isidentifier() else None)
+    return SpecificationError(message)
 
 
 def _texts_in(value: object) -> list[str]:
@@ -71,7 +75,7 @@ def is_label(value: object) -> bool:
 def check_whole(name: str, value: Any, *, least: int) -> None:
     """Refuse anything but a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise refuse(name, f"a whole number of at least {least}", value)
+        raise refuse(name, f"a whole number of at least {least}", value, wants=float)
 
 
 def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
@@ -107,12 +111,14 @@ def check_distinct(name: str, values: Iterable[object]) -> None:
         seen[key] = value
 
 
-def satisfies(expected: str, test: Callable[[Any], bool]) -> Validator:
+def satisfies(
+    expected: str, test: Callable[[Any], bool], *, wants: type | None = None
+) -> Validator:
     """A validator from a test and the words that describe it."""
 
     def validate(_: object, field: "attrs.Attribute[Any]", value: Any) -> None:
         if not test(value):
-            raise refuse(field.name, expected, value)
+            raise refuse(field.name, expected, value, wants=wants)
 
     return validate
 
@@ -145,11 +151,15 @@ def column_names(instance: object, field: "attrs.Attribute[Any]", values: Any) -
 
 
 optional = attrs.validators.optional
-boolean = satisfies("true or false", lambda value: isinstance(plain(value), bool))
-finite = satisfies("a finite number", is_number)
-positive = satisfies("a positive number", lambda value: is_number(value) and value > 0)
-non_negative = satisfies("a number of at least 0", lambda value: is_number(value) and value >= 0)
-fraction = satisfies("between 0 and 1", lambda value: is_number(value) and 0 < value < 1)
+boolean = satisfies("true or false", lambda value: isinstance(plain(value), bool), wants=bool)
+finite = satisfies("a finite number", is_number, wants=float)
+positive = satisfies("a positive number", lambda value: is_number(value) and value > 0, wants=float)
+non_negative = satisfies(
+    "a number of at least 0", lambda value: is_number(value) and value >= 0, wants=float
+)
+fraction = satisfies(
+    "between 0 and 1", lambda value: is_number(value) and 0 < value < 1, wants=float
+)
 column_name = satisfies(
     "a column name",
     lambda value: bool(value.strip()) if isinstance(value, str) else is_number(value),

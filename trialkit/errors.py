@@ -1,65 +1,105 @@
 """Named errors and warnings."""
 
 import contextlib
+import copy
 import json
 import re
 import sys
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+from trialkit._labels import plain, printable
+
 _PACKAGE = str(Path(__file__).parent)
 # Unicode noncharacters, which are set aside for a program's own use.
 _OPENS, _CLOSES = "\ufdd8", "\ufdd9"
-_OPTION = re.compile(f"{_OPENS}(.*?){_CLOSES}")
+_MARK = re.compile(f"{_OPENS}[0-9a-f]{{8}}([ -~]*){_CLOSES}")
+_FROM_SPEC = ContextVar("from_spec", default=False)
+_RECORD: ContextVar[list["Message"] | None] = ContextVar("record", default=None)
 
 
 class Option(NamedTuple):
     """An option that a message speaks of, so that each front end can spell it in its own way."""
 
     name: str
-    #: The value that is advised; `...` for one that the user must choose, None for the name alone.
+    #: The value that is advised; `...` for one that the user must choose, `[]` for such a list,
+    #: and None for the name alone.
     value: Any = None
+
+    def written(self, equals: str) -> str:
+        """With its value as JSON has it."""
+        if self.value is None:
+            return self.name
+        if self.value is ... or self.value == []:
+            return f"{self.name}{equals}{'...' if self.value is ... else '[...]'}"
+        return f"{self.name}{equals}{printable(json.dumps(self.value, ensure_ascii=False))}"
 
     def __str__(self) -> str:
         """As in Python."""
-        if self.value is None or self.value is ...:
-            return self.name + "=..." * (self.value is ...)
-        plain = isinstance(self.value, bool)
-        return f"{self.name}={self.value if plain else json.dumps(self.value, ensure_ascii=False)}"
+        return f"{self.name}={self.value}" if isinstance(self.value, bool) else self.written("=")
 
 
 def option(name: str, value: Any = ...) -> str:
     """An `Option` to write into a message's text. `Message` takes it out again."""
-    return f"{_OPENS}{json.dumps([name] if value is ... else [name, value])}{_CLOSES}"
+    return _mark(json.dumps([name] if value is ... else [name, plain(value)], default=str))
+
+
+def _mark(content: str) -> str:
+    # The checksum tells a mark from the same characters in a user's text, such as a file's name.
+    return f"{_OPENS}{zlib.crc32(content.encode()):08x}{content}{_CLOSES}"
+
+
+def _option_in(found: re.Match[str]) -> Option | None:
+    if found[0] != _mark(found[1]):
+        return None
+    name, *value = json.loads(found[1])
+    return Option(name, value[0] if value else ...)
+
+
+def _spelled(marked: str, spell: Callable[[Option], str]) -> str:
+    return _MARK.sub(lambda found: spell(it) if (it := _option_in(found)) else found[0], marked)
 
 
 class Message(str):
     """Text as a Python user reads it, which remembers the options that it speaks of."""
 
-    __slots__ = ("marked",)
+    __slots__ = ("from_spec", "marked")
     marked: str
+    #: Whether it is about something that only a spec can change.
+    from_spec: bool
 
     def __new__(cls, text: str) -> "Message":
-        marked = text.marked if isinstance(text, Message) else text
-        message = super().__new__(cls, _OPTION.sub(lambda it: str(_option_in(it)), marked))
-        message.marked = marked
+        if isinstance(text, Message):
+            return text
+        message = super().__new__(cls, _spelled(text, str))
+        message.marked, message.from_spec = text, _FROM_SPEC.get()
         return message
 
     @property
     def options(self) -> tuple[Option, ...]:
-        return tuple(map(_option_in, _OPTION.finditer(self.marked)))
+        return tuple(filter(None, map(_option_in, _MARK.finditer(self.marked))))
 
     def spelled(self, spell: Callable[[Option], str]) -> str:
         """The text with its options spelled by a front end."""
-        return _OPTION.sub(lambda it: spell(_option_in(it)), self.marked)
+        return _spelled(self.marked, spell)
 
 
-def _option_in(found: re.Match[str]) -> Option:
-    name, *value = json.loads(found[1])
-    return Option(name, value[0] if value else ...)
+@contextlib.contextmanager
+def _setting(variable: ContextVar[Any], value: Any) -> Iterator[Any]:
+    token = variable.set(value)
+    try:
+        yield value
+    finally:
+        variable.reset(token)
+
+
+def from_spec(wanted: bool = True) -> contextlib.AbstractContextManager[object]:
+    """Mark the errors, warnings and notes that arise within as being about a spec's options."""
+    return _setting(_FROM_SPEC, wanted or _FROM_SPEC.get())
 
 
 class TrialkitError(Exception):
@@ -78,7 +118,18 @@ class TrialkitError(Exception):
 
     def within(self, place: str) -> Self:
         """The same error, after words that say where it arose."""
-        return type(self)(f"{place}: {self.message.marked}", option=self.option)
+        return self._reworded(f"{place}: {self.message.marked}")
+
+    def followed_by(self, advice: str) -> Self:
+        """The same error, with more to say."""
+        return self._reworded(f"{self.message.marked} {advice}")
+
+    def _reworded(self, marked: str) -> Self:
+        error = copy.copy(self)
+        with from_spec(self.message.from_spec):
+            error.message = Message(marked)
+        error.args = (error.message, *self.args[1:])
+        return error
 
 
 class SpecificationError(TrialkitError, ValueError):
@@ -109,13 +160,27 @@ class TrialkitWarning(UserWarning):
     """Base of every warning that trialkit gives."""
 
 
+def message_of(problem: BaseException | str) -> Message:
+    """The text of any error or warning, with its options if it has some."""
+    first = problem if isinstance(problem, str) else next(iter(problem.args), None)
+    return first if isinstance(first, Message) else Message(str(problem))
+
+
 def warn(message: str) -> None:
     """Give a `TrialkitWarning` that points at the caller's own line."""
     frame, level = sys._getframe(), 1
     # attrs compiles its __init__ methods under a made-up file name.
     while frame.f_back and frame.f_code.co_filename.startswith((_PACKAGE, "<attrs")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(TrialkitWarning(Message(message)), stacklevel=level)
+    message = Message(message)
+    if (record := _RECORD.get()) is not None and message not in record:
+        record.append(message)
+    warnings.warn(TrialkitWarning(message), stacklevel=level)
+
+
+def recording() -> contextlib.AbstractContextManager[list[Message]]:
+    """A list that gains each different warning that this thread gives. They are still given."""
+    return _setting(_RECORD, [])
 
 
 _MUTED: ContextVar[tuple[type[Warning], ...]] = ContextVar("muted", default=())
@@ -139,8 +204,5 @@ def muted(category: type[Warning]) -> Iterator[None]:
     """
     if not warnings.filters or warnings.filters[0][2] is not _MutedWarning:
         warnings.simplefilter("ignore", _MutedWarning)
-    token = _MUTED.set((*_MUTED.get(), category))
-    try:
+    with _setting(_MUTED, (*_MUTED.get(), category)):
         yield
-    finally:
-        _MUTED.reset(token)

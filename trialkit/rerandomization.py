@@ -27,7 +27,7 @@ from trialkit.designs.engine import allocate, check_is_design
 from trialkit.designs.protocol import Design
 from trialkit.designs.randomize import encode_cohort
 from trialkit.designs.simple import SimpleRandomization
-from trialkit.errors import DataError, SpecificationError, warn
+from trialkit.errors import DataError, SpecificationError, option, warn
 from trialkit.tables import frames
 
 _NUMBERS_PER_BATCH = 1_000_000
@@ -156,7 +156,7 @@ def _randomized(
         if len(prepared.arm) < len(frame):
             raise SpecificationError(
                 "The design is replayed on every randomized patient, and not just those that "
-                "where selects. Name the patients' ID with patient=..."
+                f"{option('where', None)} selects. Name the patients' ID with {option('patient')}"
             )
         return frame, np.flatnonzero(prepared.analyzed), prepared.arm
     patient = patient_codes(frame, id_columns(analysis, frame))

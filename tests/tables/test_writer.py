@@ -22,9 +22,9 @@ def test_writes_text_as_utf8_and_leaves_nothing_else(tmp_path):
 def test_replaces_a_file_only_when_asked(tmp_path):
     path = tmp_path / "out.csv"
     path.write_text("old")
-    with pytest.raises(FileError, match=r"already exists.*--overwrite"):
+    with pytest.raises(FileError, match=r"already exists.*overwrite=True"):
         writer.write_atomically(path, "new", overwrite=False)
-    with pytest.raises(FileError, match=r"also an input.*--overwrite"):
+    with pytest.raises(FileError, match=r"also an input.*overwrite=True"):
         writer.write_atomically(path, "new", overwrite=False, inputs=[tmp_path / "." / "out.csv"])
     assert path.read_text() == "old"
     writer.write_atomically(path, b"new", overwrite=True, inputs=[path])

@@ -14,14 +14,14 @@ from trialkit.analysis.endpoints.protocol import ENDPOINTS, Endpoint
 from trialkit.analysis.endpoints.rate import Rate
 from trialkit.analysis.options import BaseAnalysis, Default
 from trialkit.analysis.results.result import AnalysisResult, SurvivalResult
-from trialkit.errors import SpecificationError
+from trialkit.errors import SpecificationError, option
 
 #: What to do about a contrast that the outcome's columns do not allow.
 _NEEDED_FOR: dict[type[Endpoint], str] = {
-    HazardRatio: "A hazard ratio needs a SurvivalAnalysis: set time=... and event=... in place of "
-    "the outcome.",
-    Rate: "A rate ratio needs the time at risk. Set follow_up=... too.",
-    Mean: 'Rates have no odds. Set contrast="rate-ratio".',
+    HazardRatio: f"A hazard ratio needs a SurvivalAnalysis: set {option('time')} and "
+    f"{option('event')} in place of the outcome.",
+    Rate: f"A rate ratio needs the time at risk. Set {option('follow_up')} too.",
+    Mean: f"Rates have no odds. Set {option('contrast', 'rate-ratio')}.",
 }
 
 
@@ -42,7 +42,7 @@ def _as_allocation(value: Any) -> tuple[tuple[str, float], ...] | None:
         pairs = ()
     if len(pairs) < 2 or not all(_fields.is_number(share) and share > 0 for _, share in pairs):
         expected = "a positive share for each arm, such as {'placebo': 1, 'drug': 2}"
-        raise _fields.refuse("allocation", expected, value)
+        raise _fields.refuse("allocation", expected, value, wants=float)
     _fields.check_distinct("allocation", (arm for arm, _ in pairs))
     return tuple((arm, float(share)) for arm, share in pairs)
 
@@ -145,12 +145,14 @@ class Analysis(BaseAnalysis):
         if self.allocation and self.variance == "small-sample":
             raise SpecificationError(
                 "The small-sample variance uses each stratum's observed allocation. Leave out "
-                'allocation, or set variance="asymptotic" or "df-adjusted".'
+                f'allocation, or set {option("variance", "asymptotic")} or "df-adjusted".'
             )
 
     def _short_way(self, given: dict[str, Any]) -> Endpoint:
         if self.outcome is None:
-            raise SpecificationError("Name a column with outcome=..., or give an endpoint=...")
+            raise SpecificationError(
+                f"Name a column with {option('outcome')}, or give an {option('endpoint')}"
+            )
         endpoint = (Mean if self.follow_up is None else Rate)(**given)
         if isinstance(self.contrast, str) and self.contrast not in endpoint.contrasts:
             for other, advice in _NEEDED_FOR.items():

@@ -15,7 +15,7 @@ from trialkit.analysis.data.strata import complete_strata
 from trialkit.analysis.endpoints.protocol import ENDPOINTS, Endpoint, Fit
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.trial import Encoded, Notes
-from trialkit.errors import SpecificationError
+from trialkit.errors import SpecificationError, option
 
 
 class Default(str):
@@ -63,13 +63,14 @@ class BaseAnalysis(DataOptions):
         """Check the options against the endpoint, and fill in its defaults."""
         name = quoted(ENDPOINTS.name_of(endpoint) or type(endpoint).__name__)
         given = {"covariates": self.covariates, "adjuster": self.adjuster, "allocation": allocation}
-        for option in (option for option in endpoint.refuses if given[option]):
+        for key in (key for key in endpoint.refuses if given[key]):
             raise SpecificationError(
-                f"The endpoint {name} takes no {option}. Leave that out.", option=option
+                f"The endpoint {name} takes no {option(key, None)}. Leave that out."
             )
         if self.per_patient and self.per_patient not in endpoint.combines_rows_by:
             rules = listing(endpoint.combines_rows_by)
-            remedy = f"Use {rules}." if rules else "Select one row for each patient with where=..."
+            select = f"Select one row for each patient with {option('where')}"
+            remedy = f"Use {rules}." if rules else select
             raise SpecificationError(
                 f"For the endpoint {name}, a patient's rows cannot be combined by their "
                 f"{self.per_patient}. {remedy}",
@@ -82,10 +83,10 @@ class BaseAnalysis(DataOptions):
             "contrast": next(iter(endpoint.contrasts)),
             "variance": endpoint.default_variance(adjuster),
         }
-        for option, choices in (("contrast", endpoint.contrasts), ("variance", endpoint.variances)):
-            if isinstance(getattr(self, option), Default):
-                object.__setattr__(self, option, Default(own[option]))
-            _fields.check_choice(option, getattr(self, option), choices)
+        for key, choices in (("contrast", endpoint.contrasts), ("variance", endpoint.variances)):
+            if isinstance(getattr(self, key), Default):
+                object.__setattr__(self, key, Default(own[key]))
+            _fields.check_choice(key, getattr(self, key), choices)
         settings = Settings(
             contrast_name=str(self.contrast),
             contrast=endpoint.contrasts[self.contrast],

@@ -11,10 +11,11 @@ import typer
 from trialkit._version import __version__
 from trialkit.cli import designs, randomize, simulate
 from trialkit.cli.analyze import command as analyze
-from trialkit.cli.console import show, tell
+from trialkit.cli.console import show, tell, tell_warning
 from trialkit.cli.ledger import recording
 from trialkit.cli.serve import command as serve
-from trialkit.errors import TrialkitError, TrialkitWarning
+from trialkit.cli.spelling import spelled, use_flags
+from trialkit.errors import TrialkitError, TrialkitWarning, message_of
 
 app = typer.Typer(
     add_completion=False,
@@ -43,8 +44,11 @@ for _commands in (designs, randomize, analyze, simulate, recording, serve):
     _commands.register(app)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tell(f"Warning: {message}")
+def _flags_of(command: Any, arguments: Sequence[str]) -> list[str]:
+    """The flags of the subcommand that the arguments name."""
+    for word in arguments:
+        command = getattr(command, "commands", {}).get(word, command)
+    return [flag for parameter in command.params for flag in parameter.opts]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -54,12 +58,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if isinstance(stream, io.TextIOWrapper):
             encoding = None if stream.isatty() else "utf-8"
             stream.reconfigure(encoding=encoding, errors="backslashreplace")
+    command = typer.main.get_command(app)
+    use_flags(_flags_of(command, sys.argv[1:] if arguments is None else arguments))
     with warnings.catch_warnings():
         warnings.simplefilter("default", TrialkitWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = tell_warning
         try:
             # Patterns such as lab_* are for trialkit to match, not for Click to expand on Windows.
-            app(args=arguments, prog_name="trialkit", windows_expand_args=False)
+            command(args=arguments, prog_name="trialkit", windows_expand_args=False)
         except (TrialkitError, OSError) as error:
-            tell(f"Error: {error}")
+            tell(f"Error: {spelled(message_of(error))}")
             sys.exit(1)

@@ -5,6 +5,8 @@ import sys
 from typing import Any
 
 from trialkit._labels import printable
+from trialkit.cli.spelling import spelled
+from trialkit.errors import message_of
 
 
 def _safe(text: object) -> str:
@@ -24,3 +26,8 @@ def show_json(value: Any) -> None:
 def tell(text: object) -> None:
     """Print a message on standard error, out of the way of piped results."""
     print(_safe(text), file=sys.stderr, flush=True)
+
+
+def tell_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Print a warning, also as `warnings.showwarning`."""
+    tell(f"Warning: {spelled(message_of(message))}")

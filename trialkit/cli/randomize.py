@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from trialkit._labels import counted, label_key, label_text, printable
-from trialkit.cli import reading
 from trialkit.cli.console import show, show_json
-from trialkit.cli.options import Format, Style
+from trialkit.cli.options import Format, Overwrite, Style
+from trialkit.cli.reading import with_reading_flags
 from trialkit.errors import SpecificationError
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ _MOST_LEVELS_SHOWN = 20
 
 def register(app: typer.Typer) -> None:
     """Add the command."""
-    app.command()(randomize)
+    app.command()(with_reading_flags(randomize))
 
 
 def randomize(
@@ -50,18 +50,10 @@ def randomize(
     column: Annotated[
         str, typer.Option(metavar="NAME", help="The name of the new column.")
     ] = "arm",
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the output if it exists.")
-    ] = False,
+    overwrite: Overwrite = False,
     style: Format = Style.TEXT,
-    sheet: reading.Sheet = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    header_row: reading.HeaderRow = None,
-    text: reading.Text = None,
-    codes: reading.Codes = None,
-    missing_codes: reading.MissingCodes = None,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Allocate a list of patients, and write it back with a column of arms.
 
@@ -77,6 +69,8 @@ def randomize(
     from trialkit.spec.levels import apply_levels
     from trialkit.spec.sections import read_spec
     from trialkit.tables import appending, writer
+    from trialkit.tables.options import Options
+    from trialkit.tables.reader import open_table
 
     inputs = (patients, spec)
     appending.check_text_output(output)
@@ -85,17 +79,7 @@ def randomize(
         raise SpecificationError(f"{output} is the trial's description. Choose another --output.")
     trial = read_spec(spec)
     design = trial.design
-    table = reading.load_table(
-        patients,
-        sheet=sheet,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        header_row=header_row,
-        text=text,
-        codes=codes,
-        missing_codes=missing_codes,
-    )
+    table = open_table(patients, Options(**reading))
     appending.check_new_column(table, column, source=patients)
     frame = apply_levels(trial, table.frame) if "levels" in trial.sections else table.frame
     arms = allocate(design, frame, seed=seed)

@@ -1,142 +1,78 @@
-"""The options that every command has for reading a table, and the call that uses them."""
+"""The flags that say how to read a table, declared once for every command that reads one."""
 
-import contextlib
+import functools
+import inspect
 import re
-import warnings
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any
 
-import typer
-
-from trialkit.cli.analyze.flags import given, names
-from trialkit.errors import TrialkitError
-
-if TYPE_CHECKING:
-    from trialkit.tables.reader import Table
-
-Sheet = Annotated[
-    str | None,
-    typer.Option(
-        "--sheet",
-        metavar="NAME",
-        help="Which sheet of a workbook, or data frame of an R file, to read.",
-    ),
-]
-Encoding = Annotated[
-    str | None,
-    typer.Option(
-        "--encoding", metavar="NAME", help="The file's encoding, such as cp1251. Detected if unset."
-    ),
-]
-Delimiter = Annotated[
-    str | None,
-    typer.Option(
-        "--delimiter",
-        metavar="MARK",
-        help="What separates the cells: one character, or 'tab'. Detected if unset.",
-    ),
-]
-Decimal = Annotated[
-    str | None,
-    typer.Option(
-        "--decimal", metavar="MARK", help="The decimal mark: '.' or ','. Detected if unset."
-    ),
-]
-HeaderRow = Annotated[
-    int | None,
-    typer.Option(
-        "--header-row",
-        metavar="ROW",
-        help="The row that names the columns, counting from 1. Detected if unset.",
-    ),
-]
-Text = Annotated[
-    list[str] | None,
-    typer.Option("--text", metavar="COLUMNS", help="Columns to keep as text, separated by commas."),
-]
-Codes = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--codes",
-        metavar="COLUMNS",
-        help="SAS, Stata, SPSS or R columns that keep their codes in place of value labels.",
-    ),
-]
-MissingCodes = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--missing-codes",
-        metavar="[COLUMN=]CODES",
-        help="Values that mean missing: -99,UNK in any column, or age=999 in one. May be repeated.",
-    ),
-]
-
-_NAMES = "sheet|encoding|delimiter|decimal|header_row|text|codes|missing_codes"
-_BY_COLUMN = re.compile(r'missing_codes=\{"([^"]*)": \[([^]]*)\]\}')
-_GIVEN = re.compile(rf"""(?<= )({_NAMES})=\[?("[^"]*"|\d+)\]?""")
-_NAMED = re.compile(rf"(?<=[Tt]he option )({_NAMES})\b|^({_NAMES})(?= must be)")
-
-
-def as_flags(message: str) -> str:
-    """A message of the reader with its options spelled for the command line.
-
-    Examples
-    --------
-    >>> as_flags('Pass header_row=3 or decimal=",", or set the option text.')
-    'Pass --header-row 3 or --decimal ",", or set the option --text.'
-    """
-    message = _BY_COLUMN.sub(r'--missing-codes "\1=\2"', message)
-    message = _GIVEN.sub(lambda found: f"{_flag(found[1])} {found[2]}", message)
-    return _NAMED.sub(lambda found: _flag(found[0]), message)
-
-
-def _flag(option: str) -> str:
-    return "--" + option.replace("_", "-")
+from trialkit.cli.options import flag, given, names
 
 
 def _declared_codes(flags: Sequence[str] | None) -> list[Any]:
     """Each flag is CODES or COLUMN=CODES. A column's codes run on until the next is named."""
     declared: list[Any] = []
-    for flag in flags or ():
+    for text in flags or ():
         column = None
         # A first name may hold commas, as "Weight, kg" does, unless codes come before it.
-        for part in re.findall(r"^(?![-+]?[\d.]+,)[^=]*=[^,]*|[^,]+", flag) or [""]:
+        for part in re.findall(r"^(?![-+]?[\d.]+,)[^=]*=[^,]*|[^,]+", text) or [""]:
             name, equals, code = (it.strip() for it in part.rpartition("="))
             column = name if equals else column
             declared.append(code if column is None else {column: [code]})
     return declared
 
 
-def reader_options(
-    *,
-    text: Sequence[str] | None = None,
-    codes: Sequence[str] | None = None,
-    missing_codes: Sequence[str] | None = None,
-    **options: Any,
-) -> dict[str, Any]:
+#: For each option of `read_table`: the flag's type, what converts its value, its metavar and help.
+_FLAGS: dict[str, tuple[Any, Callable[[Any], Any], str, str]] = {
+    "sheet": (str, str, "NAME", "Which sheet of a workbook, or data frame of an R file, to read."),
+    "encoding": (str, str, "NAME", "The file's encoding, such as cp1251. Detected if unset."),
+    "delimiter": (
+        str,
+        str,
+        "MARK",
+        "What separates the cells: one character, or 'tab'. Detected if unset.",
+    ),
+    "decimal": (str, str, "MARK", "The decimal mark: '.' or ','. Detected if unset."),
+    "header_row": (
+        int,
+        int,
+        "ROW",
+        "The row that names the columns, counting from 1. Detected if unset.",
+    ),
+    "text": (list[str], names, "COLUMNS", "Columns to keep as text, separated by commas."),
+    "codes": (
+        list[str],
+        names,
+        "COLUMNS",
+        "SAS, Stata, SPSS or R columns that keep their codes in place of value labels.",
+    ),
+    "missing_codes": (
+        list[str],
+        _declared_codes,
+        "[COLUMN=]CODES",
+        "Values that mean missing: -99,UNK in any column, or age=999 in one. May be repeated.",
+    ),
+}
+
+
+def reader_options(**flags: Any) -> dict[str, Any]:
     """The options of the reader that the flags set."""
-    declared = _declared_codes(missing_codes) or None
-    return given(text=names(text), codes=names(codes), missing_codes=declared, **options)
+    return {name: _FLAGS[name][1](value) for name, value in given(**flags).items() if value != []}
 
 
-@contextlib.contextmanager
-def speaking_in_flags() -> Iterator[None]:
-    """Word the reader's messages as on the command line."""
-    try:
-        with warnings.catch_warnings(record=True) as caught:
-            yield
-    except TrialkitError as error:
-        raise type(error)(as_flags(str(error))) from error
-    finally:
-        for warning in caught:
-            warnings.warn(as_flags(str(warning.message)), warning.category, stacklevel=2)
+def with_reading_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command these flags in place of its argument `reading`, which gets what they set."""
 
+    @functools.wraps(command)
+    def run(**flags: Any) -> None:
+        reading = reader_options(**{name: flags.pop(name) for name in _FLAGS})
+        command(**flags, reading=reading)
 
-def load_table(path: Path, **flags: Any) -> "Table":
-    """Read a file, with rows numbered and messages worded as on the command line."""
-    from trialkit.tables.options import Options
-    from trialkit.tables.reader import open_table
-
-    with speaking_in_flags():
-        return open_table(Path(path), Options(**reader_options(**flags)))
+    parameters = dict(inspect.signature(command).parameters)
+    last = parameters.pop("reading")
+    for name, (kind, _, metavar, text) in _FLAGS.items():
+        annotation = Annotated[kind | None, flag(metavar, text)]  # type: ignore[valid-type]
+        parameters[name] = last.replace(name=name, default=None, annotation=annotation)
+    run.__signature__ = inspect.Signature(list(parameters.values()))  # type: ignore[attr-defined]
+    run.__annotations__ = {name: it.annotation for name, it in parameters.items()}
+    return run

@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from trialkit._extras import require
-from trialkit._fields import check_choice
-from trialkit.cli.analyze.flags import given
+from trialkit._fields import check_choice, check_whole
 from trialkit.cli.console import show, show_json, tell
-from trialkit.cli.ledger.arguments import Overwrite
-from trialkit.cli.options import Format, Style
+from trialkit.cli.options import Format, Overwrite, Style, flag, given
 from trialkit.errors import SpecificationError
 from trialkit.tables.writer import check_writable, csv_text, for_spreadsheets, write_atomically
 
@@ -26,10 +24,6 @@ if TYPE_CHECKING:
 def register(app: typer.Typer) -> None:
     """Add the command."""
     app.command()(simulate)
-
-
-def _file(text: str) -> Any:
-    return typer.Option(metavar="FILE", help=text)
 
 
 def _sample_sizes(study: "Study", options: dict[str, Any]) -> "pd.DataFrame":
@@ -60,6 +54,10 @@ def _run(name: str, flags: dict[str, Any], draws_curves: bool) -> "Simulation | 
     spec = read_spec(name)
     study = from_spec.read_study(spec)
     options: dict[str, Any] = {"seed": 0} | study.settings | flags
+    # Checked here, so that a flag's fault is not put down to the spec.
+    for key, least in (("replications", 1), ("seed", 0), ("workers", 1)):
+        if key in flags and (key, flags[key]) != ("workers", -1):
+            check_whole(key, flags[key], least=least)
     with spec.section("simulation"):
         if "sizes" in options:
             sizes = options.pop("sizes")
@@ -99,9 +97,11 @@ def simulate(
         Path | None,
         typer.Option(metavar="FOLDER", help="Keep finished batches here, and resume from them."),
     ] = None,
-    output: Annotated[Path | None, _file("Write the whole summary as CSV.")] = None,
-    details: Annotated[Path | None, _file("Write every replication as CSV.")] = None,
-    plot: Annotated[Path | None, _file("Draw the power curves, as .png, .svg or .pdf.")] = None,
+    output: Annotated[Path | None, flag("FILE", "Write the whole summary as CSV.")] = None,
+    details: Annotated[Path | None, flag("FILE", "Write every replication as CSV.")] = None,
+    plot: Annotated[
+        Path | None, flag("FILE", "Draw the power curves, as .png, .svg or .pdf.")
+    ] = None,
     overwrite: Overwrite = False,
     style: Format = Style.TEXT,
 ) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from trialkit import _fields
 from trialkit.designs.protocol import BaseDesign, Floats, GroupIndex, Layout, Patient, State
 from trialkit.designs.registry import register_design
-from trialkit.errors import SpecificationError, warn
+from trialkit.errors import SpecificationError, option, warn
 
 # Scores are weighted means of counts, so real differences are far larger than this.
 _ROUNDING = 1e-9
@@ -17,9 +17,12 @@ _ROUNDING = 1e-9
 def _check_bias(design: BaseDesign, _: Any, p: Any) -> None:
     arms = design.n_virtual_arms
     if not _fields.is_number(p) or not 1 / arms <= p <= 1:
-        raise _fields.refuse("p", f"between 1/{arms} (no balancing) and 1", p)
+        raise _fields.refuse("p", f"between 1/{arms} (no balancing) and 1", p, wants=float)
     if p == 1:
-        warn("With p=1 the next arm is predictable from the earlier ones. Choose p below 1.")
+        warn(
+            f"With {option('p', 1)} the next arm is predictable from the earlier ones. Choose p "
+            "below 1."
+        )
 
 
 def _check_one_per_factor(design: BaseDesign, field: Any, weights: tuple[float, ...]) -> None:
@@ -27,7 +30,7 @@ def _check_one_per_factor(design: BaseDesign, field: Any, weights: tuple[float, 
         raise SpecificationError("factors must name at least one column to balance on.")
     if len(weights) != len(design.factors):
         expected = f"one number for each of the {len(design.factors)} factors"
-        raise _fields.refuse(field.name, expected, list(weights))
+        raise _fields.refuse(field.name, expected, list(weights), wants=float)
 
 
 def _favour_lowest(scores: Floats, p: float) -> Floats:

@@ -163,7 +163,7 @@ class BaseDesign:
     def _check_ratio(self, _: Any, ratio: tuple[int, ...]) -> None:
         if len(ratio) != len(self.arms):
             expected = f"one whole number for each of the {len(self.arms)} arms"
-            raise _fields.refuse("ratio", expected, list(ratio))
+            raise _fields.refuse("ratio", expected, list(ratio), wants=float)
         if self.n_virtual_arms > MOST_VIRTUAL_ARMS:
             raise SpecificationError(
                 f"ratio {quoted(list(ratio))} sums to more than {MOST_VIRTUAL_ARMS} in its lowest "

@@ -24,11 +24,11 @@ def check_settings(
 ) -> dict[str, Any]:
     """The settings of `[trial]` as they are recorded."""
     if not isinstance(plain(blinded), bool):
-        raise _fields.refuse("blinded", "true or false", blinded)
+        raise _fields.refuse("blinded", "true or false", blinded, wants=bool)
     try:
         name = None if name is None else read_name(name, noun="trial's name")
     except EntryError as error:
-        raise SpecificationError(str(error)) from None
+        raise SpecificationError(error.message) from None
     return {
         "name": name,
         "blinded": bool(blinded),

@@ -1,6 +1,7 @@
 """The kinds of `LedgerError`, which a front end answers differently."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from trialkit.errors import LedgerError
 
@@ -9,11 +10,11 @@ class EntryError(LedgerError, ValueError):
     """What was entered cannot be used. `problems` holds a message for each field at fault."""
 
     def __init__(self, problems: Mapping[str, str]) -> None:
-        super().__init__(dict(problems))
+        super().__init__("\n".join(problems.values()))
         self.problems = dict(problems)
 
-    def __str__(self) -> str:
-        return "\n".join(self.problems.values())
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.problems,), vars(self)
 
 
 class ConflictError(LedgerError):

@@ -74,7 +74,7 @@ def _draw(model: int, extra: int, n: int, rng: np.random.Generator) -> Columns:
 
 def _check_model(model: Any) -> None:
     if isinstance(model, bool) or model not in (1, 2, 3) or not isinstance(model, int | np.integer):
-        raise refuse("model", "1, 2 or 3", model)
+        raise refuse("model", "1, 2 or 3", model, wants=float)
 
 
 def paper_population(model: int, *, covariates: int | None = 100) -> Population:

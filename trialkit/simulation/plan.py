@@ -27,7 +27,7 @@ from trialkit.analysis.trial import (
     stratum_text,
 )
 from trialkit.designs.protocol import Design
-from trialkit.errors import DataError, SpecificationError, TrialkitError
+from trialkit.errors import DataError, Message, SpecificationError, TrialkitError
 from trialkit.simulation.population import Columns, is_clean
 from trialkit.tables import frames
 
@@ -77,7 +77,8 @@ def _stratify(
 
 
 def _reason(error: Exception) -> str:
-    return str(error) if isinstance(error, TrialkitError) else f"{type(error).__name__}: {error}"
+    kind = "" if isinstance(error, TrialkitError) else f"{type(error).__name__}: "
+    return str(Message(f"{kind}{error}"))
 
 
 @attrs.frozen

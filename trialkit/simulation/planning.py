@@ -118,7 +118,7 @@ def sample_size(
     check_is_analysis(analysis)
     check_whole("replications", replications, least=100)
     if not is_number(power) or not 0.5 <= power < 1:
-        raise refuse("power", "at least 0.5 and below 1", power)
+        raise refuse("power", "at least 0.5 and below 1", power, wants=float)
 
     def search(version: AnyAnalysis) -> dict[str, Any]:
         def run(size: int, count: int) -> pd.DataFrame:

@@ -97,7 +97,7 @@ def population_from_trial(
             "counts or times, write a function and give it to trialkit.Population."
         )
     if effect is not None and not is_number(effect):
-        raise refuse("effect", "a finite number", effect)
+        raise refuse("effect", "a finite number", effect, wants=float)
     frame, notes = as_frame(data), Notes()
     prepared = prepare(analysis, frame, notes)
     for message in notes.warnings:

@@ -12,9 +12,10 @@ import attrs
 
 from trialkit._fields import check_keys, check_whole
 from trialkit._labels import quoted
+from trialkit._registry import argument_names
 from trialkit.designs.protocol import Design
 from trialkit.designs.registry import design_from_dict
-from trialkit.errors import SpecificationError
+from trialkit.errors import SpecificationError, from_spec
 from trialkit.tables.parsing.decoding import read_text
 
 if TYPE_CHECKING:
@@ -47,7 +48,8 @@ class Spec:
                     f"In {self.path}, {quoted(name)} must be a section headed {heading}."
                 )
         try:
-            yield table
+            with from_spec():
+                yield table
         except SpecificationError as error:
             raise error.within(f"In {heading} of {self.path}") from error
 
@@ -90,6 +92,7 @@ class Spec:
     def source(self, supporting: str | None = None, **changes: Any) -> "Inputs":
         """The table of the primary analysis, with `changes` to `[data]`, or of a supporting one."""
         from trialkit.tables.inputs import Inputs, as_table, codes_for_any_file
+        from trialkit.tables.options import Options
 
         with self.section("data", required=False) as table:
             primary = self._located(table)
@@ -101,6 +104,8 @@ class Spec:
                     joined = {key: merged[key] for key in ("join", "unmatched") if key in merged}
                     codes = {"missing_codes": codes_for_any_file(merged.get("missing_codes"))}
                     return Inputs.of(codes | joined | own)
+        # A fault in the changes is not the spec's.
+        Options(**{key: changes[key] for key in argument_names(Options) if key in changes})
         with self.section("data") if primary else contextlib.nullcontext():
             return Inputs.of(primary | changes)
 

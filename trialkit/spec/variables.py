@@ -118,14 +118,16 @@ def _is_gap(value: object) -> bool:
 def check_labels(name: str, labels: tuple[Any, ...]) -> None:
     """Refuse labels that could not be typed, or told apart."""
     if not labels:
-        raise _fields.refuse(name, "a list of one or more levels", [])
+        raise _fields.refuse(name, "a list of one or more levels", [], is_option=False)
     for label in labels:
         is_text = isinstance(label, str) and label.strip() and is_legible(label)
         if not (is_text or isinstance(label, bool) or _fields.is_number(label)):
             raise _fields.refuse(f"Each level of {name}", "a line of text or a number", label)
     _fields.check_distinct(name, labels)
     if len(set(labels)) < len(labels):
-        raise _fields.refuse(name, "free of true beside 1, and of false beside 0", list(labels))
+        raise _fields.refuse(
+            name, "free of true beside 1, and of false beside 0", list(labels), is_option=False
+        )
 
 
 def _band_names(cuts: tuple[float, ...]) -> tuple[str, ...]:
@@ -140,7 +142,9 @@ def _numeric_variable(name: str, table: Mapping[str, Any]) -> Variable:
     minimum, maximum = plain(table.get("min")), plain(table.get("max"))
     points = [point for point in (minimum, *cuts, maximum) if point is not None]
     if None in cuts or not all(map(_fields.is_number, points)):
-        raise _fields.refuse(f"min, cuts and max of {name}", "finite numbers", dict(table))
+        raise _fields.refuse(
+            f"min, cuts and max of {name}", "finite numbers", dict(table), wants=float
+        )
     if any(low >= high for low, high in itertools.pairwise(points)):
         raise _fields.refuse(f"min, cuts and max of {name}", "in increasing order", points)
     labels: tuple[Label, ...] = _band_names(cuts) if cuts else ()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from trialkit import _fields
 from trialkit._registry import argument_names
-from trialkit.errors import SpecificationError
+from trialkit.errors import SpecificationError, from_spec, option
 from trialkit.tables.joining import join_patients
 from trialkit.tables.options import Options
 from trialkit.tables.reader import open_table
@@ -31,7 +31,7 @@ def codes_for_any_file(missing_codes: Any) -> list[Any]:
 class Inputs:
     """The `[data]` of a `trial.toml`."""
 
-    file: Path
+    file: Path | pd.DataFrame  #: a frame, if the caller has read the file
     options: Options
     join: "Inputs | None" = None
     unmatched: str = attrs.field(default="warn", validator=_fields.one_of("warn", "keep", "drop"))
@@ -41,37 +41,54 @@ class Inputs:
         """From a section's keys."""
         own = ("file", "join", "unmatched") if may_join else ("file",)
         _fields.check_keys(table, (*own, *argument_names(Options)), where="the data")
-        if not isinstance(table.get("file"), str | Path):
+        if not isinstance(file := table.get("file"), str | Path | pd.DataFrame):
             raise SpecificationError('Name the file, as in file = "export.csv".')
         options = Options(**{key: value for key, value in table.items() if key not in own})
+        if isinstance(file, pd.DataFrame) and options != Options():
+            raise SpecificationError(
+                "Reading options cannot apply to a data frame. Give its file, or leave them out."
+            )
         join = None
         if "join" in table:
             codes = codes_for_any_file(options.missing_codes)
             second = {"missing_codes": codes} | as_table(table["join"], "join")
             join = cls.of(second, may_join=False)
         elif "unmatched" in table:
-            raise SpecificationError("unmatched applies only with a second table: give join=...")
+            raise SpecificationError(
+                f"{option('unmatched', None)} applies only with a second table: give "
+                f"{option('join')}"
+            )
         unmatched = table.get("unmatched", "warn")
-        return cls(file=Path(table["file"]), options=options, join=join, unmatched=unmatched)
+        file = Path(file) if isinstance(file, str) else file
+        return cls(file=file, options=options, join=join, unmatched=unmatched)
 
     @property
     def files(self) -> list[Path]:
-        return [self.file, *(self.join.files if self.join else ())]
+        own = [self.file] if isinstance(self.file, Path) else []
+        return own + (self.join.files if self.join else [])
+
+    def with_text(self, column: str) -> "Inputs":
+        """The same, with a column of each file kept as text."""
+        options = attrs.evolve(self.options, text=[*self.options.text, column])
+        return attrs.evolve(self, options=options, join=self.join and self.join.with_text(column))
 
     def read(self, patient: str | Sequence[str] | None) -> pd.DataFrame:
         """The table, with rows numbered as in its file."""
         if self.join and not patient:
-            raise SpecificationError("To join a second table, name the ID in both with patient=...")
+            raise SpecificationError(
+                f"To join a second table, name the ID in both with {option('patient')}"
+            )
         try:
-            frame = open_table(self.file, self.options).frame
+            file = self.file
+            frame = open_table(file, self.options).frame if isinstance(file, Path) else file
         except SpecificationError as error:
             if not self.join:
                 raise
-            raise SpecificationError(
-                f"{error} For a column of the second table, give the option in a spec, under "
-                "[data.join]."
+            raise error.followed_by(
+                "For a column of the second table, give the option in a spec, under [data.join]."
             ) from error
         if not (self.join and patient):
             return frame
-        second = self.join.read(None)
+        with from_spec():  # Only a spec gives the second table options of its own.
+            second = self.join.read(None)
         return join_patients(frame, second, patient=patient, unmatched=self.unmatched)

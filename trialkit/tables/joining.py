@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from trialkit._fields import as_tuple, check_choice, refuse
 from trialkit._labels import counted, label_key, label_text, listing, quoted
-from trialkit.errors import DataError, warn
+from trialkit.errors import DataError, option, warn
 from trialkit.tables import annotations, frames
 
 
@@ -59,7 +59,9 @@ def _check_matches(
 ) -> None:
     """Report the IDs that only the data have (`ours`), and those that only the second table has."""
     zeros_lost = {it.lstrip("0") for it in ours} & {it.lstrip("0") for it in theirs}
-    hint = " Was a leading zero lost? Read the IDs with the option text." * bool(zeros_lost)
+    hint = f" Was a leading zero lost? Read the IDs with the option {option('text', None)}." * bool(
+        zeros_lost
+    )
     if not matched:
         raise DataError(
             f"No ID in {listing(columns)} is in both tables: the data have "
@@ -74,8 +76,8 @@ def _check_matches(
     if theirs and unmatched == "warn":
         warn(
             f"Left out {counted(len(theirs), 'patient')} whom only the second table has: "
-            f'{listing(theirs)}. If they were randomized, set unmatched="keep" to count their '
-            'outcomes as missing. If not, set unmatched="drop".'
+            f"{listing(theirs)}. If they were randomized, set {option('unmatched', 'keep')} to "
+            f"count their outcomes as missing. If not, set {option('unmatched', 'drop')}."
         )
 
 

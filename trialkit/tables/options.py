@@ -7,7 +7,7 @@ import attrs
 
 from trialkit import _fields
 from trialkit._labels import label_key, label_text, quoted, suggestion
-from trialkit.errors import FileError, SpecificationError
+from trialkit.errors import FileError, SpecificationError, option
 from trialkit.tables.parsing.decoding import codec_name
 
 Code = int | float | str
@@ -15,6 +15,14 @@ Code = int | float | str
 MissingCodes = (
     Code | Mapping[str, Code | Sequence[Code]] | Sequence[Code | Mapping[str, Sequence[Code]]]
 )
+
+
+class NoSuchColumnError(SpecificationError):
+    """An option names a `column` that the file does not have."""
+
+    def __init__(self, message: str, *, column: str | None = None) -> None:
+        super().__init__(message)
+        self.column = column
 
 
 def _delimiter(value: Any) -> Any:
@@ -82,7 +90,8 @@ class Options:
         for name, value in attrs.asdict(self, recurse=False).items():
             if name not in (*allowed, "missing_codes") and value not in (None, ()):
                 raise SpecificationError(
-                    f"The option {name} does not apply to {source}, which is {kind}. Leave it out."
+                    f"The option {option(name, None)} does not apply to {source}, which is {kind}. "
+                    "Leave it out."
                 )
 
     def sheet_among(self, names: list[str], source: object, *, noun: str) -> str:
@@ -93,12 +102,12 @@ class Options:
             raise FileError(f"{source} has no {noun} {quoted(wanted)}. {suggestion(wanted, names)}")
         return wanted if wanted in names else matches[0]
 
-    def columns_in(self, option: str, names: Sequence[str]) -> set[str]:
+    def columns_in(self, name: str, names: Sequence[str]) -> set[str]:
         """Those of `names` that an option lists."""
-        return set().union(*columns_named(option, getattr(self, option), names))
+        return set().union(*columns_named(name, getattr(self, name), names))
 
 
-def columns_named(option: str, wanted: Sequence[str], names: Sequence[str]) -> list[list[str]]:
+def columns_named(key: str, wanted: Sequence[str], names: Sequence[str]) -> list[list[str]]:
     """For each wanted name, those of `names` that it means. Case and spaces only break a tie."""
     by_key: dict[str, list[str]] = {}
     for name in names if wanted else ():
@@ -107,9 +116,10 @@ def columns_named(option: str, wanted: Sequence[str], names: Sequence[str]) -> l
     for one in wanted:
         matches = by_key.get(label_key(one))
         if not matches:
-            raise SpecificationError(
-                f"The option {option} names {quoted(one)}, which is not a column. "
-                + suggestion(one, names)
+            raise NoSuchColumnError(
+                f"The option {option(key, None)} names {quoted(one)}, which is not a column. "
+                + suggestion(one, names),
+                column=one,
             )
         found.append([name for name in matches if name == label_text(one)] or matches)
     return found

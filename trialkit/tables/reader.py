@@ -10,7 +10,7 @@ import attrs
 import pandas as pd
 
 from trialkit._labels import quoted
-from trialkit.errors import FileError, TrialkitError, TrialkitWarning
+from trialkit.errors import FileError, TrialkitError, TrialkitWarning, option
 from trialkit.tables.annotations import annotate, title
 from trialkit.tables.formats import recognition, typed
 from trialkit.tables.formats.dataset_json import read_dataset_json
@@ -157,7 +157,8 @@ def _explaining_damage(source: Source, kind: recognition.Format) -> Iterator[Non
     except Exception as error:
         remedy = "If it is damaged or has a password, export it again without one."
         if "encoding" in kind.options:
-            remedy += ' If its text is the cause, name the encoding, as in encoding="cp1252".'
+            example = option("encoding", "cp1252")
+            remedy += f" If its text is the cause, name the encoding, as in {example}."
         raise FileError(
             f"Cannot read {source} as {kind.description}: {quoted(str(error))}. {remedy}"
         ) from error

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from trialkit._labels import label_text, plain
-from trialkit.errors import FileError
+from trialkit.errors import FileError, option
 from trialkit.tables.parsing.words import MISSING_NUMBERS
 
 PathLike = str | os.PathLike[str]
@@ -187,7 +187,9 @@ def _publish_new(draft: Path, target: Path) -> None:
 
 def _taken(path: Path, *, is_input: bool) -> FileError:
     reason = "is also an input" if is_input else "already exists"
-    return FileError(f"{path} {reason}. Choose another name, or pass --overwrite to replace it.")
+    return FileError(
+        f"{path} {reason}. Choose another name, or pass {option('overwrite', True)} to replace it."
+    )
 
 
 def _unwritable(path: Path, error: OSError) -> FileError:

@@ -4,7 +4,8 @@ import pyreadstat
 import pytest
 
 import trialkit as tk
-from trialkit.cli.reading import load_table
+from trialkit.cli.reading import reader_options
+from trialkit.cli.spelling import spelled, use_flags
 from trialkit.errors import SpecificationError
 from trialkit.tables.annotations import blanked
 
@@ -109,7 +110,7 @@ def test_a_bad_declaration_is_refused(read, codes, message):
 )
 def test_flags_mix_both_forms(tmp_path, listed, flags):
     (tmp_path / "a.csv").write_text('"Age, y",y\n999,999\n888,-99\n-99,1\n50,2\n')
-    assert listed(load_table(tmp_path / "a.csv", missing_codes=flags).frame) == {
+    assert listed(tk.read_table(tmp_path / "a.csv", **reader_options(missing_codes=flags))) == {
         "Age, y": [None, None, None, 50],
         "y": [999, None, 1, 2],
     }
@@ -117,9 +118,11 @@ def test_flags_mix_both_forms(tmp_path, listed, flags):
 
 def test_the_flag_that_a_warning_advises_works(tmp_path):
     (tmp_path / "a.csv").write_text("site,y\n999,1\n101,2\n")
-    with pytest.warns(tk.TrialkitWarning, match='as in --missing-codes "site=999"'):
-        load_table(tmp_path / "a.csv", missing_codes=["999"])
-    frame = load_table(tmp_path / "a.csv", missing_codes=["999", "site=999"]).frame
+    with pytest.warns(tk.TrialkitWarning) as caught:
+        tk.read_table(tmp_path / "a.csv", **reader_options(missing_codes=["999"]))
+    use_flags(["--missing-codes"])
+    assert 'as in --missing-codes "site=999"' in spelled(caught[0].message.args[0])
+    frame = tk.read_table(tmp_path / "a.csv", **reader_options(missing_codes=["999", "site=999"]))
     assert blanked(frame, "site") == 1
 
 

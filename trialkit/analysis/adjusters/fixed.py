@@ -40,9 +40,9 @@ def _frozen_array(beta: Any) -> Floats:
     try:
         values = np.array(beta, dtype=float)
     except (TypeError, ValueError) as error:
-        raise refuse("beta", expected, beta) from error
+        raise refuse("beta", expected, beta, wants=float) from error
     if values.ndim > 3 or not np.isfinite(values).all():
-        raise refuse("beta", expected, beta)
+        raise refuse("beta", expected, beta, wants=float)
     values.flags.writeable = False
     return values
 

@@ -8,7 +8,7 @@ from trialkit._labels import counted, listing, quoted
 from trialkit.analysis.adjusters.likelihood import FAMILIES, Model
 from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
 from trialkit.analysis.trial import Flags, Floats, TrialData
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 
 _MOST_TERMS = 2000
 
@@ -67,12 +67,15 @@ class GLM:
             return (y - y.mean()) / unit, exposure, float(y.mean()), unit
         if self.family == "binomial":
             if trial.follow_up is not None:
-                raise DataError('A logistic model cannot use follow-up. Set family="poisson".')
+                raise DataError(
+                    f"A logistic model cannot use follow-up. Set {option('family', 'poisson')}."
+                )
             if not np.isin(y, (0, 1)).all():
                 other = y[~np.isin(y, (0, 1))][0]
                 raise DataError(
                     f"A logistic model needs a 0/1 outcome, but it has the value {other:g}. "
-                    "Set event_value=... if it has just two values, or choose another family."
+                    f"Set {option('event_value')} if it has just two values, or choose another "
+                    "family."
                 )
             return y, exposure, 0, 1
         if trial.events is not None and trial.follow_up is not None:
@@ -80,7 +83,7 @@ class GLM:
         if y.min() < 0:
             raise DataError(
                 f"A Poisson model needs counts, but the outcome has {y.min():g}. "
-                'Set family="gaussian".'
+                f"Set {option('family', 'gaussian')}."
             )
         rate = float(y.sum() / exposure.sum()) or 1
         return y, exposure * rate, 0, rate
@@ -101,7 +104,7 @@ class GLM:
             raise DataError(
                 f"The model has {counted(terms, 'term')}, too many for arms of "
                 f"{listing(trial.sizes.sum(axis=0))} patients. Use fewer covariates or strata, or "
-                'the Lasso (adjuster="lasso"), which takes any number of covariates.'
+                f"the Lasso ({option('adjuster', 'lasso')}), which takes any number of covariates."
             )
 
     def fit(self, trial: TrialData) -> Adjustment:

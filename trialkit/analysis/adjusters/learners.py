@@ -25,7 +25,7 @@ from trialkit.analysis.adjusters.saved_models import model_to_plain
 from trialkit.analysis.data.column_order import ColumnOrder, order_by_values
 from trialkit.analysis.data.screening import screen
 from trialkit.analysis.trial import Floats, Integers, Notes, TrialData, centre_in_groups
-from trialkit.errors import DataError, SpecificationError
+from trialkit.errors import DataError, SpecificationError, option
 
 _FOLDS = 10
 
@@ -197,7 +197,7 @@ class CrossFit(_Learner):
         if smallest < 2 * self.folds:
             raise DataError(
                 f"An arm has {smallest} patients, too few for {self.folds} folds. "
-                'Use fewer folds, or adjuster="ols".'
+                f"Use fewer folds, or {option('adjuster', 'ols')}."
             )
         predictions = self._predictions(trial)
         if not np.isfinite(predictions).all():

@@ -8,7 +8,7 @@ from scipy import special
 
 from trialkit.analysis.adjusters.ols import whitener
 from trialkit.analysis.trial import Floats
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 
 
 @attrs.frozen
@@ -103,7 +103,7 @@ class Model:
                 return cls(family, transform @ found, family.variance(mean), y - mean, firth)
         raise DataError(
             f"The {family.title} model could not be fitted. Use fewer covariates, or "
-            'adjuster="ols", which is valid for this outcome too.'
+            f"{option('adjuster', 'ols')}, which is valid for this outcome too."
         )
 
     def inverse_root(self, design: Floats) -> Floats:

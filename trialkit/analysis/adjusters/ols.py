@@ -9,7 +9,7 @@ from trialkit.analysis.adjusters.by_arm import Fit, Sample, fit_by_arm, scope
 from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
 from trialkit.analysis.data.screening import COLLINEAR
 from trialkit.analysis.trial import Floats, TrialData, lean
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 
 
 def whitener(x: Floats) -> Floats:
@@ -39,7 +39,7 @@ def _overfit(residual: Floats, leverage: Floats) -> Floats:
 
 
 _USE_THE_LASSO = (
-    'Use fewer covariates or strata, or the Lasso (adjuster="lasso"), '
+    f"Use fewer covariates or strata, or the Lasso ({option('adjuster', 'lasso')}), "
     "which takes any number of covariates."
 )
 

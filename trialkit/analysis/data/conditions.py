@@ -120,7 +120,7 @@ def _limit(name: str, value: Any) -> Label:
         except ValueError:
             pass
     if not _fields.is_number(value):
-        raise _fields.refuse(name, "a number, or a date such as 2024-12-31", value)
+        raise _fields.refuse(name, "a number, or a date such as 2024-12-31", value, wants=float)
     limit: float = value
     return limit
 
@@ -133,7 +133,7 @@ def _condition(column: str, test: str, given: Any) -> Condition:
     )
     if test == "present":
         if not isinstance(plain(given), bool):
-            raise _fields.refuse(name, "true or false", given)
+            raise _fields.refuse(name, "true or false", given, wants=bool)
     elif test in _COMPARISONS:
         values = (_limit(name, values[0] if len(values) == 1 else given),)
     elif not values or not all(map(_fields.is_label, values)):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from trialkit._labels import label_key, label_text, listing, quoted, suggestion
 from trialkit.analysis.trial import Features, Floats, Notes, gap_name
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 from trialkit.tables import frames
 from trialkit.tables.limits import MOST_LEVELS
 
@@ -96,12 +96,12 @@ def _text_as_numbers(column: "pd.Series[Any]", notes: Notes) -> Floats | None:
             f"The covariate {quoted(column.name)} holds numbers, but also "
             f"{listing(column[stray].unique(), most=3)} in {frames.rows_at(column.index, stray)}. "
             "Replace each with a number or leave it blank. If its values are categories, "
-            "name it in categorical=[...]."
+            f"name it in {option('categorical', [])}."
         )
     if distinct > 2 and any(isinstance(value, str) for value in column.unique()):
         notes.remarks.append(
             f"{quoted(column.name)} holds numbers as text, and was used as a number. "
-            "To use it as categories, name it in categorical=[...]."
+            f"To use it as categories, name it in {option('categorical', [])}."
         )
     return frames.numeric_values(column, role="covariate")
 
@@ -126,13 +126,14 @@ def _indicators(
             raise _refuse(
                 column,
                 "holds numbers with units, signs or leading zeros, and may be codes or an ID",
-                "Write them as plain numbers, or name it in categorical=[...] if they are codes.",
+                f"Write them as plain numbers, or name it in {option('categorical', [])} if they "
+                "are codes.",
             )
         if count > max(_FEW_LEVELS, (levels.codes >= 0).sum() / 2):
             raise _refuse(
                 column,
                 f"has {count:,} different values, so it looks like an ID or free text",
-                "Remove it, or name it in categorical=[...] if these are categories.",
+                f"Remove it, or name it in {option('categorical', [])} if these are categories.",
             )
     if count > MOST_LEVELS:
         remedy = f"Group its values into at most {MOST_LEVELS:,} levels."

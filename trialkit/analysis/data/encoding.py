@@ -23,7 +23,7 @@ from trialkit.analysis.trial import (
     Notes,
     stratum_text,
 )
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 from trialkit.tables import annotations, frames
 from trialkit.tables.limits import MOST_STRATA
 
@@ -44,14 +44,14 @@ def order_arms(labels: Sequence[Any], control: Any, treatment: object) -> list[i
         if keys not in ({"0", "1"}, {"false", "true"}):
             raise DataError(
                 f"Which arm of {quoted(treatment)} is the control? "
-                f"Set control=... to one of {shown}."
+                f"Set {option('control')} to one of {shown}."
             )
         control = min(keys)
     first = frames.find_label(control, labels)
     if first is None:
         raise DataError(
             f"The control {quoted(control)} is not an arm of {quoted(treatment)}. "
-            f"Set control=... to one of {shown}."
+            f"Set {option('control')} to one of {shown}."
         )
     return [first, *(at for at in order if at != first)]
 
@@ -125,14 +125,17 @@ def _complete_rows(
         )
         names = " or ".join(quoted(name) for name in options._reader.columns().values())
         what = f"{counted(int(missing.sum()), 'patient')} with no value for {names} ({counts})"
-        remedy = 'Fill it in, or set missing_outcome="drop" to analyze the other patients.'
+        remedy = (
+            f"Fill it in, or set {option('missing_outcome', 'drop')} to analyze the other patients."
+        )
         if options.per_patient:
             remedy += " A blank in any of a patient's rows leaves them without an outcome."
         first = next(iter(measured.values()))
         seen = first[~np.isnan(first)]
         is_flag = options._reader.may_be_a_flag and 0 < len(seen) < len(arm) and (seen == 1).all()
         if is_flag:
-            remedy = "Everyone else has the event. If a blank means no, set blank_means_no=True."
+            means_no = option("blank_means_no", True)
+            remedy = f"Everyone else has the event. If a blank means no, set {means_no}."
         if options.missing_outcome == "error":
             raise DataError(
                 f"The outcome is missing: {what}, in {frames.rows_at(index, missing)}. {remedy}"

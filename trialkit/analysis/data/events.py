@@ -10,7 +10,7 @@ import pandas as pd
 from trialkit._labels import counted, label_key, listing, quoted, suggestion
 from trialkit.analysis.data import column_names
 from trialkit.analysis.trial import Floats, Notes
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 from trialkit.tables import annotations, frames
 
 _YES = frozenset({"yes", "y", "true", "t", "event"})
@@ -46,12 +46,14 @@ def _check_name(name: object, role: str, notes: Notes) -> None:
     if role == "event" and column_names.is_adam_censoring(name):
         raise DataError(
             f"{quoted(name)} is given as the event, but in CDISC's ADaM it marks censoring, and 0 "
-            "is the event. Give it as censor=..., or set event_value=... to the event's code."
+            f"is the event. Give it as {option('censor')}, or set {option('event_value')} to the "
+            "event's code."
         )
     if role != "censor" and column_names.is_censoring(name):
         notes.warnings.append(
             f"In columns named like {quoted(name)}, 1 marks the event in some trials and censoring "
-            "in others. Check the event that is noted here, and confirm it with event_value=..."
+            "in others. Check the event that is noted here, and confirm it with "
+            f"{option('event_value')}"
         )
 
 
@@ -60,12 +62,13 @@ def _guess(labels: list[Any], where: str, role: str) -> list[bool]:
     several = role != "censor" and answers.count(False) > 1
     if None in answers or several or answers.count(True) > 1:
         raise DataError(
-            f"{where} holds {listing(labels)}. Set event_value=... to the one that is the event."
+            f"{where} holds {listing(labels)}. Set {option('event_value')} to the one that is the "
+            "event."
         )
     if role == "censor" and True not in answers:
         raise DataError(
             f"{where} is never 0, which marks the event in such a column, but holds "
-            f"{listing(labels)}. Set event_value=... to the one that is the event."
+            f"{listing(labels)}. Set {option('event_value')} to the one that is the event."
         )
     return [bool(answer) for answer in answers]
 
@@ -75,7 +78,7 @@ def _named(labels: list[Any], where: str, event_value: Any) -> list[bool]:
     if event is None:
         raise DataError(
             f"{where} never has the value {quoted(event_value)}. "
-            f"Set event_value=... to one of {listing(labels)}."
+            f"Set {option('event_value')} to one of {listing(labels)}."
         )
     return [at == event for at in range(len(labels))]
 
@@ -87,21 +90,24 @@ def _refuse_many(
     raise DataError(
         f"{how}, but has {listing([levels.labels[at] for at in real], most=5)}; the rarest is in "
         f"{frames.rows_at(column.index, levels.codes == rarest)}. Recode it, and leave missing "
-        "values blank. If one of a few codes is the event, set event_value=... to it. If these are "
-        "value labels from SAS, Stata or SPSS, read the column with the option codes."
+        f"values blank. If one of a few codes is the event, set {option('event_value')} to it. If "
+        "these are value labels from SAS, Stata or SPSS, read the column with the option "
+        f"{option('codes', None)}."
     )
 
 
 def _blanks_as_no(column: "pd.Series[Any]", labels: list[Any], answers: list[bool]) -> None:
     if answers != [True]:
         raise DataError(
-            f"blank_means_no is for a flag with one value, such as Y, but {quoted(column.name)} "
-            f"holds {listing(labels) or 'none'}. Its blanks may be missing outcomes."
+            f"{option('blank_means_no', None)} is for a flag with one value, such as Y, but "
+            f"{quoted(column.name)} holds {listing(labels) or 'none'}. Its blanks may be missing "
+            "outcomes."
         )
     if annotations.blanked(column.to_frame(), column.name):
         raise DataError(
-            f"Some blanks in {quoted(column.name)} are missing codes, which blank_means_no would "
-            "count as no event. Recode the column as yes, no and blank."
+            f"Some blanks in {quoted(column.name)} are missing codes, which "
+            f"{option('blank_means_no', None)} would count as no event. Recode the column as yes, "
+            "no and blank."
         )
 
 
@@ -175,6 +181,6 @@ def code_events(
             notes.warnings.append(
                 f"{where} is {quoted(levels.labels[at])} in "
                 f"{frames.rows_at(column.index, levels.codes == at)}, which counts as {treated}. "
-                "If it means missing, read the file with missing_codes=..."
+                f"If it means missing, read the file with {option('missing_codes')}"
             )
     return values[levels.codes]

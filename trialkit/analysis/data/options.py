@@ -10,7 +10,7 @@ from trialkit import _fields
 from trialkit._labels import Label, plain
 from trialkit.analysis.data.conditions import Condition, as_conditions, conditions_to_plain
 from trialkit.analysis.trial import Measured, Notes
-from trialkit.errors import SpecificationError
+from trialkit.errors import SpecificationError, option
 
 
 class Reader(Protocol):
@@ -74,7 +74,8 @@ class DataOptions:
         )
         if self.per_patient and self.patient is None:
             raise SpecificationError(
-                "per_patient combines the rows of each patient. Name their ID with patient=..."
+                f"{option('per_patient', None)} combines the rows of each patient. Name their ID "
+                f"with {option('patient')}"
             )
         if message := clash([*self._roles(), *(("covariate", it) for it in self.covariates)]):
             raise SpecificationError(message)

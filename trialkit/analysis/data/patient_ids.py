@@ -9,7 +9,7 @@ import pandas as pd
 from trialkit._labels import counted, listing, quoted
 from trialkit.analysis.data import column_names
 from trialkit.analysis.trial import Flags, Integers, Notes
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 from trialkit.tables import frames
 
 #: So many repeats would all fall in their ID's own arm by chance once in a thousand trials.
@@ -105,10 +105,11 @@ class _Repeats:
         text += f"A patient's rows differ in {listing(apart)}. "
         if column_names.is_site(apart[0]):
             both = listing([apart[0], *self.columns])
-            return text + f"If IDs start again at each site, set patient=... to {both}."
+            return text + f"If IDs start again at each site, set {option('patient')} to {both}."
         return text + (
-            "Select one row for each patient with where=... A number or a count can instead be "
-            'combined, with patient=... and per_patient="sum" or per_patient="mean".'
+            f"Select one row for each patient with {option('where')} A number or a count can "
+            f"instead be combined, with {option('patient')} and {option('per_patient', 'sum')} or "
+            f"{option('per_patient', 'mean')}."
         )
 
 
@@ -125,7 +126,7 @@ def refuse_restarts(frame: pd.DataFrame, columns: Sequence[Any], patient: Intege
         if len(moved) > 0.1 * (patient.max() + 1):
             raise DataError(
                 f"{counted(len(moved), 'ID')} in {listing(columns)} occur at more than one "
-                f"{quoted(site)}. If IDs start again at each, set patient=... to "
+                f"{quoted(site)}. If IDs start again at each, set {option('patient')} to "
                 f"{listing([site, *columns])}. If patients moved, drop that column."
             )
 
@@ -189,7 +190,7 @@ def look_for_repeats(frame: pd.DataFrame, baseline: Sequence[Any], notes: Notes)
         if verdict:
             message = (
                 f"{repeats.message()} If every row is really another patient, drop that column or "
-                "name their ID with patient=..."
+                f"name their ID with {option('patient')}"
             )
             if verdict == "sure":
                 raise DataError(message)

@@ -28,7 +28,7 @@ from trialkit.analysis.data.patient_ids import (
     varies,
 )
 from trialkit.analysis.trial import Flags, Floats, Integers, Notes
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 from trialkit.tables import frames
 
 
@@ -152,7 +152,7 @@ def _note_combining(
         notes.warnings.append(
             f"The sums of {counted(short, 'patient')} have fewer than {rows.max()} rows. "
             "If those are missed periods, a sum counts them as zero: give each row's time at risk "
-            'with follow_up=..., or set per_patient="mean".'
+            f"with {option('follow_up')}, or set {option('per_patient', 'mean')}."
         )
 
 
@@ -176,7 +176,7 @@ def select_rows(
         if frame[baseline[0]].isna().all() and table[baseline[0]].notna().any():
             raise DataError(
                 f"The treatment {quoted(baseline[0])} is blank in the selected rows. To take it "
-                "from each patient's other rows, name their ID with patient=..."
+                f"from each patient's other rows, name their ID with {option('patient')}"
             )
 
     patient, position = np.arange(len(frame)), np.flatnonzero(chosen)

@@ -8,15 +8,15 @@ import numpy as np
 
 from trialkit._labels import counted, label_key, listing, quoted
 from trialkit.analysis.trial import Encoded, Flags, Integers, Notes
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 
 _POOL = (
-    'Set sparse_strata="pool" to pool such strata, or move some factors from the strata to the '
-    "covariates."
+    f"Set {option('sparse_strata', 'pool')} to pool such strata, or move some factors from the "
+    "strata to the covariates."
 )
 _DROP = (
     "The strata look like matched sets, which must not be merged. "
-    'Set sparse_strata="drop" to leave out the incomplete ones.'
+    f"Set {option('sparse_strata', 'drop')} to leave out the incomplete ones."
 )
 
 

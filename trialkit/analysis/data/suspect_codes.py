@@ -8,6 +8,7 @@ import pandas as pd
 from trialkit._labels import listing, quoted
 from trialkit.analysis.data import column_names
 from trialkit.analysis.trial import Flags, Floats, Notes
+from trialkit.errors import option
 from trialkit.tables import frames
 
 #: 99, 98, 97, 88, 77 and 99.9, at each width.
@@ -72,7 +73,7 @@ def warn_of_missing_codes(
                 f"{quoted(names[at])} is {' or '.join(f'{code:.10g}' for code in codes)} in "
                 f"{frames.rows_at(index, rows)}, and otherwise runs from {np.nanmin(rest):.6g} to "
                 f"{np.nanmax(rest):.6g}. That looks like a code for a missing value, but was "
-                "analyzed as it stands. If it is one, read the file with missing_codes=..."
+                f"analyzed as it stands. If it is one, read the file with {option('missing_codes')}"
             )
 
 
@@ -94,5 +95,5 @@ def note_site_codes(values: Floats, names: list[Any], notes: Notes) -> None:
     if suspects:
         notes.remarks.append(
             f"Used as a number, but looks like the codes of sites: {listing(suspects)}. To give "
-            "each code an effect of its own, name it in categorical=[...]."
+            f"each code an effect of its own, name it in {option('categorical', [])}."
         )

@@ -13,7 +13,7 @@ from trialkit.analysis.endpoints.scores import ScoreEndpoint, ScoreFit
 from trialkit.analysis.inference.scales import DIFFERENCE, Contrast, ratios
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 
 
 @register_endpoint("mean")
@@ -43,7 +43,7 @@ class Mean(OfOutcome, ScoreEndpoint):
         if link == "logit" and not self.is_risk(trial.measured):
             raise DataError(
                 f"An odds ratio needs a 0/1 outcome, but {name} has other values. If it has just "
-                "two, set event_value=... to the one that is the event."
+                f"two, set {option('event_value')} to the one that is the event."
             )
         if (
             link == "log"
@@ -52,7 +52,7 @@ class Mean(OfOutcome, ScoreEndpoint):
         ):
             raise DataError(
                 f"{name} has just the values {listing(values)}, and a ratio of such codes means "
-                "nothing. Set event_value=... to the one that is the event."
+                f"nothing. Set {option('event_value')} to the one that is the event."
             )
         return super().fit(trial, settings, notes)
 

@@ -15,7 +15,7 @@ from trialkit.analysis.endpoints.curves import curve_tables
 from trialkit.analysis.endpoints.protocol import Endpoint
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.trial import Encoded, Floats, Measured, Notes, is_binary
-from trialkit.errors import DataError, SpecificationError
+from trialkit.errors import DataError, SpecificationError, option
 from trialkit.tables import frames
 
 _ROUNDING = float(np.sqrt(np.finfo(float).eps))
@@ -105,11 +105,14 @@ class OfTimeToEvent(WithEvents):
     def __attrs_post_init__(self) -> None:
         if (self.event is None) == (self.censor is None):
             raise SpecificationError(
-                "Give one of event=... (a column that marks the event) and censor=... (one that "
-                "marks censoring, as CNSR does)."
+                f"Give one of {option('event')} (a column that marks the event) and "
+                f"{option('censor')} (one that marks censoring, as CNSR does)."
             )
         if self.censor is not None and self.blank_means_no:
-            raise SpecificationError("blank_means_no needs a flag of events: give it as event=...")
+            raise SpecificationError(
+                f"{option('blank_means_no', None)} needs a flag of events: give it as "
+                f"{option('event')}"
+            )
 
     @property
     def status(self) -> str:

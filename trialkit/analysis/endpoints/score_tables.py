@@ -12,6 +12,7 @@ from trialkit.analysis.inference.adjusting import Adjusted
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.inference.variance import Covariance, matched_strata
 from trialkit.analysis.trial import Floats, Integers, Notes, TrialData
+from trialkit.errors import option
 
 
 def arm_means(adjusted: Adjusted, spread: Covariance, confidence: float) -> dict[str, Any]:
@@ -95,7 +96,7 @@ def advise_on_variance(trial: TrialData, settings: Settings, notes: Notes) -> No
         why = "a cell has one patient" if alone else "allocation differs between the strata"
         notes.warnings.append(
             f"The {settings.variance} variance may be too small, as {why}. "
-            'Set variance="small-sample".'
+            f"Set {option('variance', 'small-sample')}."
         )
     elif matched := int(matched_strata(trial.sizes.astype(float)).sum()):
         notes.remarks.append(

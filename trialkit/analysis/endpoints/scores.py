@@ -21,7 +21,7 @@ from trialkit.analysis.inference.variance import (
     stratum_covariance,
 )
 from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Measured, Notes, TrialData
-from trialkit.errors import ConformanceError, DataError
+from trialkit.errors import ConformanceError, DataError, option
 
 
 class ScoreEndpoint(Endpoint):
@@ -111,7 +111,7 @@ class ScoreFit(Fit):
         return DataError(
             f"Arm {quoted(self.trial.arm_labels[at])} {why}, so the "
             f"{self.settings.contrast_name.replace('-', ' ')} has no finite estimate. "
-            f'Set contrast="{next(iter(self.endpoint.contrasts))}".'
+            f"Set {option('contrast', next(iter(self.endpoint.contrasts)))}."
         )
 
     def _covariance(self) -> Covariance:

@@ -11,7 +11,7 @@ from trialkit.analysis.adjusters.fixed import Unadjusted
 from trialkit.analysis.adjusters.protocol import Adjuster
 from trialkit.analysis.inference.scales import Contrast
 from trialkit.analysis.trial import Floats, Notes
-from trialkit.errors import DataError, SpecificationError
+from trialkit.errors import DataError, SpecificationError, option
 
 
 @attrs.frozen(kw_only=True)
@@ -73,14 +73,14 @@ class Settings:
         if is_risk and self.contrast.link == "identity" and abs(null) >= 1:
             raise DataError(
                 f"A risk difference lies between -1 and 1, so null cannot be {null:g}. For a "
-                f"margin of {null:g} percentage points, set null=... to {null / 100:g}."
+                f"margin of {null:g} percentage points, set {option('null')} to {null / 100:g}."
             )
         if self.contrast.is_log and null >= 0.5 and not _is_a_round_log(null):
             ratio = self.contrast_name.removeprefix("log-")
             notes.warnings.append(
                 f"The margin {null:g} is on the log scale, so the {ratio.replace('-', ' ')} was "
                 f"tested against {math.exp(min(null, 700)):.3g}. To test it against {null:g}, set "
-                f'contrast="{ratio}".'
+                f"{option('contrast', ratio)}."
             )
 
 

@@ -28,7 +28,7 @@ def _explained_by(notes: Notes) -> Iterator[None]:
         if not notes.warnings:
             raise
         doubts = " ".join(dict.fromkeys(notes.warnings))
-        raise type(error)(f"{error.message.marked} Also: {doubts}", option=error.option) from None
+        raise error.followed_by(f"Also: {doubts}") from None
 
 
 def _arms(prepared: Prepared, fit: Fit, summary: Summary) -> pd.DataFrame:

@@ -46,7 +46,7 @@ def as_json_value(value: Any) -> Any:
     value = plain(value)
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else str(value)
+    return value if isinstance(value, int | None) else str(value)
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)

@@ -1,23 +1,27 @@
-"""`trialkit analyze`: its flags. `analysis_run` does the work."""
+"""`trialkit analyze`: its flags. `request` does the work."""
 
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from trialkit.cli import reading
-from trialkit.cli.analyze.flags import conditions, given, names, settings
-from trialkit.cli.ledger.arguments import Overwrite
-from trialkit.cli.options import Format, Style
+from trialkit.cli.analyze.flags import conditions, settings
+from trialkit.cli.console import show
+from trialkit.cli.options import Format, Overwrite, Style, flag, given, names
+from trialkit.cli.reading import with_reading_flags
 
 
 def register(app: typer.Typer) -> None:
     """Add the command."""
-    app.command()(analyze)
+    app.command()(with_reading_flags(analyze))
 
 
-def _flag(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text)
+def _list_endpoints(wanted: bool) -> None:
+    if wanted:
+        from trialkit.analysis.endpoints.protocol import ENDPOINTS
+
+        show("\n".join(ENDPOINTS.names()))
+        raise typer.Exit
 
 
 _Text = str | None
@@ -33,46 +37,48 @@ def analyze(
         ),
     ] = None,
     spec: Annotated[
-        Path | None, _flag("FILE", "A trial.toml with the analysis. Flags change what it says.")
+        Path | None, flag("FILE", "A trial.toml with the analysis. Flags change what it says.")
     ] = None,
-    outcome: Annotated[_Text, _flag("COLUMN", "A continuous, binary or count outcome.")] = None,
+    outcome: Annotated[_Text, flag("COLUMN", "A continuous, binary or count outcome.")] = None,
     endpoint: Annotated[
-        _Text, _flag("NAME", "What to compare, if not a mean, a risk, a rate or a hazard.")
+        _Text, flag("NAME", "What to compare. --list-endpoints shows the names.")
     ] = None,
+    list_endpoints: Annotated[
+        bool,
+        typer.Option("--list-endpoints", callback=_list_endpoints, help="Show them, and exit."),
+    ] = False,
     endpoint_option: Annotated[
-        _Texts, _flag("KEY=VALUE", "A parameter of the endpoint that has no flag. Repeatable.")
+        _Texts, flag("KEY=VALUE", "A parameter of the endpoint that has no flag. Repeatable.")
     ] = None,
-    treatment: Annotated[_Text, _flag("COLUMN", "The arms.")] = None,
-    control: Annotated[_Text, _flag("ARM", "The control arm. Needed unless arms are 0/1.")] = None,
+    treatment: Annotated[_Text, flag("COLUMN", "The arms.")] = None,
+    control: Annotated[_Text, flag("ARM", "The control arm. Needed unless arms are 0/1.")] = None,
     where: Annotated[
         _Texts,
-        _flag(
+        flag(
             "CONDITION",
             "Rows to analyze, as in visit=3, arm=A,B, 'age>=65' or 'y is present'. Repeatable.",
         ),
     ] = None,
     patient: Annotated[
-        _Texts, _flag("COLUMN", "The patient ID; or site,id if IDs start again at each site.")
+        _Texts, flag("COLUMN", "The patient ID; or site,id if IDs start again at each site.")
     ] = None,
-    per_patient: Annotated[
-        _Text, _flag("RULE", "Combine each patient's rows: sum or mean.")
-    ] = None,
+    per_patient: Annotated[_Text, flag("RULE", "Combine each patient's rows: sum or mean.")] = None,
     join: Annotated[
-        Path | None, _flag("FILE", "A table of one row per patient, to join by --patient.")
+        Path | None, flag("FILE", "A table of one row per patient, to join by --patient.")
     ] = None,
     unmatched: Annotated[
-        _Text, _flag("RULE", "Patients only in the joined table: warn (the default), keep or drop.")
+        _Text, flag("RULE", "Patients only in the joined table: warn (the default), keep or drop.")
     ] = None,
-    strata: Annotated[_Texts, _flag("COLUMNS", "Stratification factors, as in site,sex.")] = None,
+    strata: Annotated[_Texts, flag("COLUMNS", "Stratification factors, as in site,sex.")] = None,
     covariates: Annotated[
-        _Texts, _flag("COLUMNS", 'Baseline columns or patterns, as in "age,lab_*".')
+        _Texts, flag("COLUMNS", 'Baseline columns or patterns, as in "age,lab_*".')
     ] = None,
     categorical: Annotated[
-        _Texts, _flag("COLUMNS", "Covariates whose numbers are codes for categories.")
+        _Texts, flag("COLUMNS", "Covariates whose numbers are codes for categories.")
     ] = None,
     adjust: Annotated[
         _Text,
-        _flag(
+        flag(
             "METHOD",
             "none, ols (the default with covariates), lasso, glm, ridge, elastic-net, "
             "adaptive-lasso, post-lasso, group-lasso, scad, mcp, cross-fit, linear-learner "
@@ -82,86 +88,78 @@ def analyze(
     by_stratum: Annotated[
         bool, typer.Option("--by-stratum", help="Fit the adjustment within each stratum.")
     ] = False,
-    family: Annotated[_Text, _flag("NAME", "For glm: gaussian, binomial or poisson.")] = None,
+    family: Annotated[_Text, flag("NAME", "For glm: gaussian, binomial or poisson.")] = None,
     unpenalized: Annotated[
-        _Texts, _flag("COLUMNS", "Covariates that a penalized method must keep in full.")
+        _Texts, flag("COLUMNS", "Covariates that a penalized method must keep in full.")
     ] = None,
     repeats: Annotated[
-        int | None, _flag("NUMBER", "Average a penalized method over so many deals of its folds.")
+        int | None, flag("NUMBER", "Average a penalized method over so many deals of its folds.")
     ] = None,
     model: Annotated[
-        _Text, _flag("CLASS", "For cross-fit: a scikit-learn model, as in RandomForestRegressor.")
+        _Text, flag("CLASS", "For cross-fit: a scikit-learn model, as in RandomForestRegressor.")
     ] = None,
     adjust_option: Annotated[
-        _Texts, _flag("KEY=VALUE", "Any other parameter of the method, as in rule=1se. Repeatable.")
+        _Texts, flag("KEY=VALUE", "Any other parameter of the method, as in rule=1se. Repeatable.")
     ] = None,
     contrast: Annotated[
         _Text,
-        _flag(
+        flag(
             "NAME",
             "difference (the default), risk-ratio, odds-ratio, rate-ratio or hazard-ratio. "
             "A ratio may start with log-, and log-hazard-ratio is the default with --time.",
         ),
     ] = None,
     event_value: Annotated[
-        _Text, _flag("VALUE", "The value that marks an event, if it is not 1, true or yes.")
+        _Text, flag("VALUE", "The value that marks an event, if it is not 1, true or yes.")
     ] = None,
     blank_means_no: Annotated[
         bool, typer.Option("--blank-means-no", help="The outcome is a flag, such as Y or blank.")
     ] = False,
-    follow_up: Annotated[_Text, _flag("COLUMN", "Time at risk, to turn counts into rates.")] = None,
+    follow_up: Annotated[_Text, flag("COLUMN", "Time at risk, to turn counts into rates.")] = None,
     time: Annotated[
-        _Text, _flag("COLUMN", "Time to event. Use with --event, not --outcome.")
+        _Text, flag("COLUMN", "Time to event. Use with --event, not --outcome.")
     ] = None,
-    event: Annotated[_Text, _flag("COLUMN", "Whether the event was seen at --time.")] = None,
+    event: Annotated[_Text, flag("COLUMN", "Whether the event was seen at --time.")] = None,
     censor: Annotated[
-        _Text, _flag("COLUMN", "In place of --event: a column such as CNSR, where 0 is the event.")
+        _Text, flag("COLUMN", "In place of --event: a column such as CNSR, where 0 is the event.")
     ] = None,
     variance: Annotated[
-        _Text, _flag("NAME", "small-sample (the default), asymptotic or df-adjusted.")
+        _Text, flag("NAME", "small-sample (the default), asymptotic or df-adjusted.")
     ] = None,
     allocation: Annotated[
-        _Texts, _flag("ARM=SHARE,...", "The target allocation, for the last two variances.")
+        _Texts, flag("ARM=SHARE,...", "The target allocation, for the last two variances.")
     ] = None,
-    comparisons: Annotated[_Text, _flag("NAME", "control (the default) or all-pairs.")] = None,
-    confidence: Annotated[float | None, _flag("LEVEL", "By default 0.95.")] = None,
-    alternative: Annotated[
-        _Text, _flag("SIDE", "two-sided (the default), greater or less.")
-    ] = None,
+    comparisons: Annotated[_Text, flag("NAME", "control (the default) or all-pairs.")] = None,
+    confidence: Annotated[float | None, flag("LEVEL", "By default 0.95.")] = None,
+    alternative: Annotated[_Text, flag("SIDE", "two-sided (the default), greater or less.")] = None,
     null: Annotated[
-        float | None, _flag("VALUE", "The null hypothesis, such as a non-inferiority margin.")
+        float | None, flag("VALUE", "The null hypothesis, such as a non-inferiority margin.")
     ] = None,
-    missing_outcome: Annotated[_Text, _flag("RULE", "error (the default) or drop.")] = None,
+    missing_outcome: Annotated[_Text, flag("RULE", "error (the default) or drop.")] = None,
     sparse_strata: Annotated[
-        _Text, _flag("RULE", "If a stratum lacks an arm: error (the default), pool or drop.")
+        _Text, flag("RULE", "If a stratum lacks an arm: error (the default), pool or drop.")
     ] = None,
     ledger: Annotated[
-        Path | None, _flag("FILE", "Take arms and strata from a ledger, joined by patient ID.")
+        Path | None, flag("FILE", "Take arms and strata from a ledger, joined by patient ID.")
     ] = None,
     id_column: Annotated[
-        _Text, _flag("COLUMN", "With --ledger: the IDs in DATA. By default patient_id.")
+        _Text, flag("COLUMN", "With --ledger: the IDs in DATA. By default patient_id.")
     ] = None,
     reason: Annotated[
-        _Text, _flag("TEXT", "With a blinded ledger: why its arms are read. It is recorded.")
+        _Text, flag("TEXT", "With a blinded ledger: why its arms are read. It is recorded.")
     ] = None,
     randomization_test: Annotated[
         int | None,
-        _flag("REPLAYS", "Also replay the design of --spec or --ledger this many times."),
+        flag("REPLAYS", "Also replay the design of --spec or --ledger this many times."),
     ] = None,
     seed: Annotated[
-        int | None, _flag("NUMBER", "For validation folds and replays. By default 0.")
+        int | None, flag("NUMBER", "For validation folds and replays. By default 0.")
     ] = None,
-    report: Annotated[Path | None, _flag("FILE", "Also write an HTML report.")] = None,
+    report: Annotated[Path | None, flag("FILE", "Also write an HTML report.")] = None,
     overwrite: Overwrite = False,
     style: Format = Style.TEXT,
-    sheet: reading.Sheet = None,
-    encoding: reading.Encoding = None,
-    delimiter: reading.Delimiter = None,
-    decimal: reading.Decimal = None,
-    header_row: reading.HeaderRow = None,
-    text: reading.Text = None,
-    codes: reading.Codes = None,
-    missing_codes: reading.MissingCodes = None,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Estimate treatment effects, adjusted for strata and covariates.
 
@@ -175,21 +173,20 @@ def analyze(
       trialkit analyze outcomes.csv --ledger trial.db --outcome y --control placebo
     """
     from trialkit.cli.analyze.request import Request
+    from trialkit.running import Job
+    from trialkit.spec.sections import Spec, read_spec
 
     shares = names(allocation)
+    job = Job(
+        spec=read_spec(spec) if spec else Spec(Path(), {}),
+        data=given(file=data, join=join and str(join), unmatched=unmatched) | reading,
+        testing=given(replications=randomization_test, seed=seed),
+        ledger=ledger,
+        id_column=id_column,
+        reason=reason,
+    )
     Request(
-        source=given(file=data, join=join and str(join), unmatched=unmatched)
-        | reading.reader_options(
-            sheet=sheet,
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            header_row=header_row,
-            text=text,
-            codes=codes,
-            missing_codes=missing_codes,
-        ),
-        spec_path=spec,
+        job=job,
         options=settings("--endpoint-option", endpoint_option)
         | given(
             endpoint=endpoint,
@@ -227,9 +224,6 @@ def analyze(
             model=model,
             repeats=repeats,
         ),
-        ledger=ledger,
-        joining=given(id_column=id_column, reason=reason),
-        replays=randomization_test,
         seed=seed,
         report=report,
         overwrite=overwrite,

@@ -1,56 +1,15 @@
-"""From the flags of `analyze` to the options of an analysis, and back again in messages."""
+"""From the flags of `analyze` to the options of an analysis."""
 
-import contextlib
 import csv
 import re
 import tomllib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from trialkit._labels import quoted
-from trialkit.errors import SpecificationError, TrialkitError
+from trialkit.errors import SpecificationError
 
-_OPTIONS = (
-    "control|missing_outcome|sparse_strata|categorical|event_value|follow_up|contrast|variance|"
-    "family|adjuster|time|event|censor|where|patient|per_patient|missing_codes|null|unmatched|join|"
-    "blank_means_no"
-)
-_IN_MESSAGE = re.compile(rf'(?<=[ (])({_OPTIONS})=(?:"([\w-]+)"|True|\[?\.\.\.\]?)')
 _CONDITION = re.compile(r"(.+?)(?:\s*(==|!=|<=|>=|=|<|>)\s*(.+)| is (present|missing))")
-
-
-def as_flags(message: str) -> str:
-    """A message with its options spelled for the command line.
-
-    Examples
-    --------
-    >>> as_flags('Set control=... or use the Lasso (adjuster="lasso").')
-    'Set --control or use the Lasso (--adjust lasso).'
-    """
-
-    def flag(found: re.Match[str]) -> str:
-        name = "adjust" if found[1] == "adjuster" else found[1].replace("_", "-")
-        return f"--{name} {found[2] or ''}".strip()
-
-    return _IN_MESSAGE.sub(flag, message)
-
-
-@contextlib.contextmanager
-def speaking_in_flags(wanted: bool) -> Iterator[None]:
-    """Reword errors for someone who gave flags. A spec spells its options as Python does."""
-    try:
-        yield
-    except TrialkitError as error:
-        if wanted:
-            raise type(error)(as_flags(str(error))) from error
-        raise
-
-
-def names(lists: Sequence[str] | None) -> list[str] | None:
-    """Names from a flag that may be repeated, and may hold several separated by commas."""
-    if not lists:
-        return None
-    return [name.strip() for text in lists for name in text.split(",") if name.strip()]
 
 
 def settings(flag: str, pairs: Sequence[str] | None) -> dict[str, Any]:
@@ -97,11 +56,6 @@ def conditions(texts: Sequence[str] | None) -> dict[str, Any] | None:
         else:
             tests[test.replace("==", "=")] = next(csv.reader([value], skipinitialspace=True))
     return where or None
-
-
-def given(**flags: Any) -> dict[str, Any]:
-    """The flags that the user set."""
-    return {name: value for name, value in flags.items() if value is not None}
 
 
 def adjuster_options(

@@ -17,9 +17,7 @@ PatientId = Annotated[str, typer.Argument(metavar="PATIENT", help="The patient's
 SpecPath = Annotated[Path, typer.Option("--spec", help="The trial's specification, trial.toml.")]
 Reason = Annotated[str, typer.Option(help="Why. It goes in the audit log.")]
 Actor = Annotated[str | None, typer.Option(help="The name to record. By default, your login name.")]
-TextOrJson = Annotated[str, typer.Option("--format", metavar="text|json", help="How to print.")]
 Output = Annotated[Path | None, typer.Option(help="A file to write, in place of printing.")]
-Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the output if it exists.")]
 
 
 def open_ledger(path: Path) -> "Ledger":

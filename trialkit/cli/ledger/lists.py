@@ -5,8 +5,9 @@ from typing import Annotated
 import typer
 
 from trialkit.cli.console import tell
-from trialkit.cli.ledger.arguments import Output, Overwrite, SpecPath
+from trialkit.cli.ledger.arguments import Output, SpecPath
 from trialkit.cli.ledger.output import deliver, output_format
+from trialkit.cli.options import Overwrite
 
 # Whoever has seen a few arms can try every seed below this in a short time.
 _GUESSABLE_SEED = 10**12

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from trialkit._labels import label_text, printable
 from trialkit.cli.console import show, show_json, tell
+from trialkit.cli.options import Style
 from trialkit.errors import SpecificationError
 from trialkit.tables.writer import check_writable, for_spreadsheets, write_atomically
 
@@ -29,18 +30,11 @@ def aligned(rows: Sequence[Sequence[object]], *, right_from: int | None = None) 
     return "\n".join(line.rstrip() for line in lines)
 
 
-def check_text_or_json(form: str) -> None:
-    """Refuse an unknown format, before anything is recorded."""
-    from trialkit._fields import check_choice
-
-    check_choice("format", form, ("text", "json"))
-
-
-def show_patient(patient: "Allocation", form: str, headline: str | None = None) -> None:
+def show_patient(patient: "Allocation", style: Style, headline: str | None = None) -> None:
     """Print an allocation."""
     import attrs
 
-    if form == "json":
+    if style is Style.JSON:
         show_json(attrs.asdict(patient))
         return
     rows: list[tuple[str, object]] = [

@@ -13,12 +13,12 @@ from trialkit.cli.ledger.arguments import (
     PatientId,
     Reason,
     SpecPath,
-    TextOrJson,
     open_ledger,
     read_pairs,
 )
 from trialkit.cli.ledger.lists import make_list
-from trialkit.cli.ledger.output import aligned, check_text_or_json, show_patient
+from trialkit.cli.ledger.output import aligned, show_patient
+from trialkit.cli.options import Format, Style
 from trialkit.errors import LedgerError
 
 if TYPE_CHECKING:
@@ -71,14 +71,13 @@ def enroll(
     path: LedgerPath,
     patient_id: PatientId,
     factors: Factors = None,
-    form: TextOrJson = "text",
+    style: Format = Style.TEXT,
     actor: Actor = None,
 ) -> None:
     """Randomize a patient.
 
     Repeating the command is safe: it shows the first allocation again.
     """
-    check_text_or_json(form)
     if "=" in patient_id:
         raise LedgerError(
             f"Expected the patient's ID but got {quoted(patient_id)}. "
@@ -89,7 +88,7 @@ def enroll(
     headline = (
         "Already randomized: no new allocation was made." if patient.repeat else "Randomized."
     )
-    show_patient(patient, form, headline)
+    show_patient(patient, style, headline)
 
 
 def correct(
@@ -98,7 +97,7 @@ def correct(
     """Record the true value of a wrong entry. The arm stays."""
     with open_ledger(path) as ledger:
         patient = ledger.correct(patient_id, read_pairs(factors), reason=reason, actor=actor)
-    show_patient(patient, "text", "Correction recorded. The allocation stands.")
+    show_patient(patient, Style.TEXT, "Correction recorded. The allocation stands.")
 
 
 def mark(
@@ -113,14 +112,14 @@ def mark(
     """Mark a patient as withdrawn, or randomized in error."""
     with open_ledger(path) as ledger:
         patient = ledger.mark(patient_id, status, reason=reason, actor=actor)
-    show_patient(patient, "text", "Recorded. The allocation stands, and still counts.")
+    show_patient(patient, Style.TEXT, "Recorded. The allocation stands, and still counts.")
 
 
 def unblind(path: LedgerPath, patient_id: PatientId, reason: Reason, actor: Actor = None) -> None:
     """Reveal one patient's arm, and record that."""
     with open_ledger(path) as ledger:
         patient = ledger.unblind(patient_id, reason=reason, actor=actor)
-    show_patient(patient, "text", "Unblinding recorded.")
+    show_patient(patient, Style.TEXT, "Unblinding recorded.")
 
 
 def add_level(

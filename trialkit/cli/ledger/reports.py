@@ -11,17 +11,15 @@ from trialkit.cli.ledger.arguments import (
     Actor,
     LedgerPath,
     Output,
-    Overwrite,
-    TextOrJson,
     open_ledger,
 )
 from trialkit.cli.ledger.output import (
     aligned,
-    check_text_or_json,
     deliver,
     output_format,
     show_patient,
 )
+from trialkit.cli.options import Format, Overwrite, Style
 from trialkit.errors import SpecificationError
 
 if TYPE_CHECKING:
@@ -48,19 +46,18 @@ def status(
     patient_id: Annotated[
         str | None, typer.Argument(metavar="PATIENT", help="Show this patient alone.")
     ] = None,
-    form: TextOrJson = "text",
+    style: Format = Style.TEXT,
     reason: ReasonForArms = None,
     actor: Actor = None,
 ) -> None:
     """Show accrual and balance, or look up one patient."""
     import attrs
 
-    check_text_or_json(form)
     _check_actor(actor, reason)
     with open_ledger(path) as ledger:
         if patient_id is not None:
-            show_patient(ledger.patient(patient_id, reason=reason, actor=actor), form)
-        elif form == "json":
+            show_patient(ledger.patient(patient_id, reason=reason, actor=actor), style)
+        elif style is Style.JSON:
             show_json(attrs.asdict(ledger.status(reason=reason, actor=actor)))
         else:
             show(_status_text(ledger.status(reason=reason, actor=actor)))

@@ -12,7 +12,7 @@ from trialkit.enrollment.entries import id_key
 from trialkit.enrollment.exports.patients import analysis_columns
 from trialkit.enrollment.storage.records import Allocation
 from trialkit.enrollment.storage.settings import Trial
-from trialkit.errors import DataError, warn
+from trialkit.errors import DataError, option, warn
 from trialkit.spec.variables import value_column
 from trialkit.tables import frames
 
@@ -58,7 +58,7 @@ def _matching_rows(
         raise DataError(
             f"The outcomes repeat the patient ID {listing(ids[repeated].unique(), most=5)}, in "
             f"{frames.rows_at(ids.index, repeated)}. Keep one row for each patient. "
-            "Or let the analysis select them with where=..., after joining in Python with "
+            f"Or let the analysis select them with {option('where')}, after joining in Python with "
             "`several_rows`."
         )
     rows_of: dict[str, list[int]] = {}

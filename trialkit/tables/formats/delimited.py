@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 import attrs
 
 from trialkit._labels import quoted
-from trialkit.errors import FileError, warn
+from trialkit.errors import FileError, option, warn
 from trialkit.tables import limits
 from trialkit.tables.formats.sources import Source
 from trialkit.tables.options import Options
@@ -80,7 +80,7 @@ class Delimited:
                 f"Row {number + 1} of {self.source} has a quotation mark that is not closed at the "
                 f"end of its cell, or a cell of over {csv.field_size_limit():,} characters. "
                 'Close the quotes, and write a quotation mark within them as "". If spaces '
-                'separate the cells, pass delimiter=" ".'
+                f"separate the cells, pass {option('delimiter', ' ')}."
             ) from error
 
     def _check_line_breaks(self, number: int, cells: list[str]) -> None:

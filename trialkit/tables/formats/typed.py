@@ -7,8 +7,8 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from trialkit._labels import label_key, label_text, listing, printable, quoted
-from trialkit.errors import FileError, SpecificationError, warn
+from trialkit._labels import label_key, label_text, listing, quoted
+from trialkit.errors import FileError, SpecificationError, option, warn
 from trialkit.tables.annotations import annotate, title
 from trialkit.tables.options import Options
 from trialkit.tables.parsing import headers
@@ -32,14 +32,15 @@ def chosen_table(names: list[str], options: Options, source: object) -> str:
     """Which of a file's tables to read. As in a workbook, the option sheet chooses."""
     if options.sheet is not None and names == [""]:
         raise SpecificationError(
-            f"The option sheet does not apply to {source}, which holds one table. Leave it out."
+            f"The option {option('sheet', None)} does not apply to {source}, which holds one "
+            "table. Leave it out."
         )
     if options.sheet is not None:
         return options.sheet_among(names, source, noun="table")
     if len(names) > 1:
         raise FileError(
             f"{source} holds the tables {listing(names)}. "
-            f'Choose one, as in sheet="{printable(names[0])}".'
+            f"Choose one, as in {option('sheet', names[0])}."
         )
     return names[0]
 
@@ -55,8 +56,8 @@ def frame_of(columns: Sequence[Column], options: Options, source: object) -> pd.
     as_text, as_codes = options.columns_in("text", names), options.columns_in("codes", names)
     if unlabelled := [name for name in names if name in as_codes and not labels[name]]:
         raise SpecificationError(
-            f"The option codes names {listing(unlabelled)}, which has no value labels in {source}. "
-            "Leave it out."
+            f"The option {option('codes', None)} names {listing(unlabelled)}, which has no value "
+            f"labels in {source}. Leave it out."
         )
     blanker = Blanker(options, names, source)
     stored = {name: _tidy(it.values.reset_index(drop=True)) for name, it in by_name.items()}
@@ -79,8 +80,9 @@ def frame_of(columns: Sequence[Column], options: Options, source: object) -> pd.
             f"In {source}, only some values have labels in "
             f"{listing(partly_labelled, quote=False)}, "
             "so all were kept as numbers. If such a code means a missing value, declare it with "
-            "the option missing_codes. Otherwise list the column in the option codes to keep the "
-            "numbers, or in the option text to use the labels."
+            f"the option {option('missing_codes', None)}. Otherwise list the column in the option "
+            f"{option('codes', None)} to keep the numbers, or in the option {option('text', None)} "
+            "to use the labels."
         )
     titles = {name: title(name, column.label, column.unit) for name, column in by_name.items()}
     return annotate(

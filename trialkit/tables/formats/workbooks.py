@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from trialkit._extras import require
-from trialkit._labels import label_text, listing, printable, quoted
-from trialkit.errors import FileError, warn
+from trialkit._labels import label_text, listing, quoted
+from trialkit.errors import FileError, option, warn
 from trialkit.tables.formats import xlsx
 from trialkit.tables.formats.sources import Source
 from trialkit.tables.options import Options
@@ -66,7 +66,7 @@ def _only_table(names: list[str], extent: Callable[[str], tuple[int, int]], file
     if len(tables) > 1:
         raise FileError(
             f"{file} has data in the sheets {listing(tables)}. "
-            f'Choose one, as in sheet="{printable(tables[0])}".'
+            f"Choose one, as in {option('sheet', tables[0])}."
         )
     return tables[0]
 

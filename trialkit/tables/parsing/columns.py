@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trialkit._labels import listing, printable, quoted
-from trialkit.errors import warn
+from trialkit._labels import listing, quoted
+from trialkit.errors import option, warn
 from trialkit.tables.options import Options
 from trialkit.tables.parsing.cells import (
     DATE,
@@ -108,7 +108,7 @@ def typed_frame(
         warn(
             f"In {source}, {listing(proofs[','], most=3)} was read with decimal commas and "
             f"{listing(proofs['.'], most=3)} with decimal points. If only one kind holds "
-            'numbers, pass decimal="." or decimal=",".'
+            f"numbers, pass {option('decimal', '.')} or {option('decimal', ',')}."
         )
     return pd.DataFrame(values).set_axis(pd.Index(grid.row_numbers))
 
@@ -131,8 +131,8 @@ def _warn_of_undecided(left_open: list[tuple[str, str, int]], source: object) ->
         warn(
             f"In column {quoted(name)} of {source}, {quoted(shown(cell))} (row {row}) could be "
             f"{_both_readings(shown(cell))}, and the file does not show which. To use "
-            f'{listing(names, most=5)}, give the decimal mark with decimal="." or decimal=",", '
-            f'or pass text=["{printable(name)}"].'
+            f"{listing(names, most=5)}, give the decimal mark with {option('decimal', '.')} or "
+            f"{option('decimal', ',')}, or pass {option('text', [name])}."
         )
 
 
@@ -146,7 +146,7 @@ def _warn_of_merged_codes(grid: Grid, values: dict[str, Any], source: object) ->
         if twins := set(tenths).intersection(padded.split(SEPARATOR) if tenths else ()):
             warn(
                 f"In column {quoted(name)} of {source}, {min(twins)} and {min(twins)}0 were read "
-                f'as one number. If they are different codes, pass text=["{printable(name)}"].'
+                f"as one number. If they are different codes, pass {option('text', [name])}."
             )
 
 

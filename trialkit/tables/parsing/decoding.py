@@ -12,11 +12,11 @@ from pathlib import Path
 import attrs
 
 from trialkit._labels import quoted
-from trialkit.errors import FileError, SpecificationError, warn
+from trialkit.errors import FileError, SpecificationError, option, warn
 from trialkit.tables import limits
 from trialkit.tables.parsing.words import GARBLED
 
-NAME_THE_ENCODING = 'name its encoding, as in encoding="cp1250", or save it as UTF-8'
+NAME_THE_ENCODING = f"name its encoding, as in {option('encoding', 'cp1250')}, or save it as UTF-8"
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
@@ -122,7 +122,8 @@ def decode(
         chosen = evident
     if chosen and mark and chosen != evident:
         raise FileError(
-            f"{source} is marked as {evident}, not {chosen}. Leave out the option encoding."
+            f"{source} is marked as {evident}, not {chosen}. Leave out the option "
+            f"{option('encoding', None)}."
         )
     if chosen in ("utf-16", "utf-32"):
         chosen += "-le"

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 import attrs
 
 from trialkit._labels import label_key, listing
-from trialkit.errors import FileError
+from trialkit.errors import FileError, option
 from trialkit.tables.parsing.cells import Row, means_missing, shown
 from trialkit.tables.parsing.numerals import parse_numeral
 
@@ -63,7 +63,7 @@ def find_header(rows: Sequence[Row], source: object) -> int:
         raise FileError(
             f"Cannot find the names of the columns in {source}: row {header.number} holds "
             f"{listing(header.filled.values(), most=4)}, which look like data. Add a row of "
-            f"names, or say which row has them, as in header_row={header.number}."
+            f"names, or say which row has them, as in {option('header_row', header.number)}."
         )
     return at
 
@@ -112,9 +112,9 @@ def _two_headers(first: _Outline, second: _Outline, source: object) -> FileError
     words = listing(dict.fromkeys(second.filled.values()), most=4)
     return FileError(
         f"In {source}, both row {first.number} and row {second.number} ({words}) look like "
-        f"headers. If row {second.number} names the columns, pass header_row={second.number}. "
-        "If it holds units or descriptions, delete it. "
-        f"If it is a patient, pass header_row={first.number}."
+        f"headers. If row {second.number} names the columns, pass "
+        f"{option('header_row', second.number)}. If it holds units or descriptions, delete it. If "
+        f"it is a patient, pass {option('header_row', first.number)}."
     )
 
 

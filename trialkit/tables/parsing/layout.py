@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from trialkit._labels import counted, listing, quoted
-from trialkit.errors import FileError, warn
+from trialkit.errors import FileError, option, warn
 from trialkit.tables import limits
 from trialkit.tables.parsing import headers
 from trialkit.tables.parsing.cells import SEPARATOR, TAGS, Grid, Row, is_blank, shown
@@ -118,8 +118,8 @@ def _split_at_header(
         header = next((row for row in rows if row[0] >= header_row), None)
         if header is None or header[0] != header_row:
             raise FileError(
-                f"Row {header_row} of {source} is empty, so header_row={header_row} cannot be "
-                "right. Rows count from 1, and empty ones count too."
+                f"Row {header_row} of {source} is empty, so {option('header_row', header_row)} "
+                "cannot be right. Rows count from 1, and empty ones count too."
             )
         return header, rows
     first = list(itertools.islice(rows, headers.ROWS_SEARCHED))
@@ -183,5 +183,6 @@ def _check_lengths(body: _Body, titles: list[str], delimiter: str, source: objec
             f"{counted(int(lengths[odd[0]]), 'cell')} where {expected:,} are expected, so its "
             "values could land in the wrong columns. Give each row one cell per column, and put "
             f"quotes around a cell that holds {quoted(delimiter)}. If the delimiter or the header "
-            "was mistaken, set the option delimiter or the option header_row."
+            f"was mistaken, set the option {option('delimiter', None)} or the option "
+            f"{option('header_row', None)}."
         )

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from trialkit._labels import label_key, label_text, listing, printable, quoted
-from trialkit.errors import warn
+from trialkit._labels import label_key, label_text, listing, quoted
+from trialkit.errors import option, warn
 from trialkit.tables.options import Code, Options, columns_named
 from trialkit.tables.parsing.cells import SEPARATOR, Grid, means_missing, shown
 from trialkit.tables.parsing.columns import number_array
@@ -84,11 +84,12 @@ class Blanker:
         if spared:
             places = [f"{label_text(code)} in {quoted(name)}" for name, code in spared]
             name, code = spared[0]
+            shown = int(float(code)) if float(code).is_integer() else float(code)
             warn(
                 f"In {self._source}, {listing(places, quote=False)} was kept, since it may be the "
                 "number of a patient or a site. If it means missing there, declare it for that "
-                f'column, as in missing_codes={{"{printable(name)}": [{label_text(code)}]}}. '
-                f'If not, pass text=["{printable(name)}"].'
+                f"column, as in {option('missing_codes', {name: [shown]})}. "
+                f"If not, pass {option('text', [name])}."
             )
         return pd.DataFrame(columns)
 

@@ -2,6 +2,8 @@
 
 import string
 
+from trialkit.errors import option
+
 #: Missing even among labels: #N/A in Excel's languages, and the #NULL! that SPSS writes for it.
 NOT_AVAILABLE = frozenset({"#N/A", "#NV", "#N/D", "#N/B", "#NULL!"})
 #: How files spell a missing number, in lower case. The last are those of Stata and SAS.
@@ -19,9 +21,10 @@ NOT_ONE_VALUE = " (not a single value)"
 #: For each such mark, why its column cannot be used, and what to do.
 UNUSABLE = {
     UNDECIDED: "whose mark may set off decimals or thousands. Read the file with the option "
-    "decimal set to '.' or ',', or, if these are codes, with the column in the option text.",
+    f"{option('decimal', None)} set to '.' or ',', or, if these are codes, with the column in the "
+    f"option {option('text', None)}.",
     GARBLED: "which is neither UTF-8 nor Western European text. Read the file with the option "
-    "encoding set to its code page, such as cp1251, or save it as UTF-8.",
+    f"{option('encoding', None)} set to its code page, such as cp1251, or save it as UTF-8.",
     NO_DATE: "which is stored as a date but lies outside the years 1 to 9999. Correct it.",
     NOT_ONE_VALUE: "which is a list or a matrix. Save one number or label in each row.",
 }

@@ -20,7 +20,7 @@ from trialkit.analysis.adjusters.penalized.cross_validation import (
 from trialkit.analysis.adjusters.protocol import register_adjuster
 from trialkit.analysis.data.screening import first_of_twins
 from trialkit.analysis.trial import Floats
-from trialkit.errors import muted
+from trialkit.errors import muted, option
 
 _TOLERANCE, _MOST_SWEEPS = 1e-10, 20_000
 
@@ -114,7 +114,7 @@ class Lasso(Penalized):
 
     def _follow(self, problem: Problem, lambdas: Floats) -> tuple[Path, str]:
         if self.solver == "numba":
-            require("numba", extra="fast", purpose='solver="numba"')
+            require("numba", extra="fast", purpose=option("solver", "numba"))
         if self.solver != "scikit-learn" and _numba_works():
             from trialkit.analysis.adjusters.penalized.working_set import screened_path
 

@@ -6,6 +6,7 @@ import numpy as np
 from trialkit.analysis.adjusters.by_arm import Fit
 from trialkit.analysis.adjusters.protocol import Adjustment
 from trialkit.analysis.trial import TrialData
+from trialkit.errors import option
 
 #: In standard errors. With this much spread, seeds give estimates almost half of one apart.
 _NOTICEABLE = 0.1
@@ -56,7 +57,7 @@ def with_remark(trial: TrialData, adjustment: Adjustment, repeats: int) -> Adjus
     elif _hangs_on_the_deal(trial, adjustment):
         remark = (
             "The folds disagree on lambda, so another seed could move the estimate noticeably. "
-            "The adjuster's option repeats=20 steadies it."
+            f"The adjuster's option {option('repeats', 20)} steadies it."
         )
     else:
         return adjustment

@@ -84,7 +84,9 @@ class _Concave(_SolvedBySkglm):
 
 
 def _above(least: int) -> _fields.Validator:
-    return _fields.satisfies(f"above {least}", lambda it: _fields.is_number(it) and it > least)
+    return _fields.satisfies(
+        f"above {least}", lambda it: _fields.is_number(it) and it > least, wants=float
+    )
 
 
 @register_adjuster("scad")

@@ -1,0 +1,369 @@
+"""Runs a `trial.toml`: reads its files, fits its analyses, and replays its design."""
+
+import functools
+import hashlib
+import os
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import attrs
+import pandas as pd
+
+from trialkit._extras import require
+from trialkit._fields import check_keys, check_whole
+from trialkit._labels import label_key, quoted
+from trialkit.analysis.analyses import AnyAnalysis
+from trialkit.analysis.results.result import Result, as_json_value
+from trialkit.designs.protocol import Design
+from trialkit.enrollment.ledger import Ledger
+from trialkit.errors import (
+    DataError,
+    SpecificationError,
+    TrialkitError,
+    from_spec,
+    option,
+    recording,
+)
+from trialkit.rerandomization import RandomizationTest, randomization_test
+from trialkit.spec.levels import apply_levels
+from trialkit.spec.sections import Spec, read_spec
+from trialkit.tables.annotations import carry_over
+from trialkit.tables.frames import PATIENT_IDS, as_frame
+from trialkit.tables.inputs import Inputs
+from trialkit.tables.options import NoSuchColumnError
+from trialkit.tables.writer import check_writable, write_atomically
+
+#: Analyses by name. The first is the primary one.
+Analyses = Mapping[str, AnyAnalysis]
+#: The name of the analysis in `[analysis]`.
+PRIMARY = ""
+
+
+@attrs.frozen(kw_only=True, eq=False, repr=False)
+class SpecRun:
+    """What `run_spec` found. Print it for every table.
+
+    Attributes
+    ----------
+    primary
+        The result of `[analysis]`.
+    supporting
+        The results of `[supporting.NAME]`, by name.
+    randomization_test
+        The test of the primary analysis, if the spec asks for one.
+    warnings
+        Every warning that trialkit gave on the way, those about the files included.
+    """
+
+    primary: Result
+    supporting: dict[str, Result]
+    randomization_test: RandomizationTest | None
+    warnings: tuple[str, ...] = ()
+    _table: pd.DataFrame
+    _design: Design | None
+    _inputs: list[Path]
+    _provenance: list[tuple[str, str]]
+
+    def to_dict(self) -> dict[str, Any]:
+        """As the primary result's, with "supporting", "randomization_test" and all "warnings"."""
+        return self.primary.to_dict() | {
+            "supporting": {name: result.to_dict() for name, result in self.supporting.items()},
+            "randomization_test": as_json_value(self.randomization_test),
+            "warnings": as_json_value(self.warnings),
+        }
+
+    def write_report(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the HTML report, with each input's hash as it was at the run. It needs `[plots]`.
+
+        Parameters
+        ----------
+        path
+            Where to write it.
+        overwrite
+            Replace an existing file, unless that is one of the inputs.
+        """
+        from trialkit.reporting.report import render_report
+
+        check_report(Path(path), self._inputs, overwrite=overwrite)
+        page = render_report(
+            self.primary,
+            self._table,
+            supporting=self.supporting,
+            design=self._design,
+            test=self.randomization_test,
+            warnings=self.warnings,
+            sources=self._provenance,
+        )
+        write_atomically(path, page, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        parts = ["=== Primary analysis ==="] if self.supporting else []
+        parts.append(str(self.primary))
+        if self.randomization_test:
+            parts.append(textwrap.fill(str(self.randomization_test), 96))
+        for name, result in self.supporting.items():
+            parts.append(f"=== Supporting analysis: {name} ===\n\n{result}")
+        return "\n\n".join(parts)
+
+
+def check_report(report: Path, inputs: Iterable[Path], *, overwrite: bool) -> None:
+    """Refuse a report that could not be written, or would replace an input."""
+    require("matplotlib", extra="plots", purpose="The report")
+    if report.exists() and any(path.exists() and report.samefile(path) for path in inputs):
+        raise SpecificationError(f"{report} is an input. Choose another {option('report', None)}.")
+    check_writable(report, overwrite=overwrite)
+
+
+def _sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+@attrs.frozen(kw_only=True, slots=False)
+class Job:
+    """A spec, which may be empty, and what a caller gives beside it."""
+
+    spec: Spec
+    data: dict[str, Any]  #: changes to [data]
+    testing: dict[str, int] = attrs.Factory(dict)  #: changes to [randomization_test]
+    ledger: Path | None
+    id_column: str | None
+    reason: str | None
+
+    def __attrs_post_init__(self) -> None:
+        if not self.ledger and (self.id_column, self.reason) != (None, None):
+            raise SpecificationError(
+                f"{option('id_column', None)} and {option('reason', None)} apply only with "
+                f"{option('ledger', None)}."
+            )
+
+    @functools.cached_property
+    def design(self) -> Design | None:
+        if self.ledger:
+            with Ledger.open(self.ledger) as ledger:
+                return ledger.design
+        return self.spec.design if "design" in self.spec.sections else None
+
+    @functools.cached_property
+    def test_settings(self) -> dict[str, int] | None:
+        """The arguments of the randomization test, if there is to be one."""
+        with self.spec.section("randomization_test", required=False) as table:
+            check_keys(table, ("replications", "seed"), where="the section")
+            _check_counts(table)
+        if "replications" not in self.testing and "randomization_test" not in self.spec.sections:
+            return None
+        if self.design is None:
+            raise SpecificationError(
+                f"A randomization test replays the design. Give {option('ledger')}, or a "
+                f"{option('spec', None)} with [design]."
+            )
+        _check_counts(self.testing)
+        return {"seed": 0} | table | self.testing
+
+    def primary_options(self, changed: Iterable[str] = ()) -> dict[str, Any]:
+        """`[analysis]`, with what a ledger implies if the options `changed` are to be added."""
+        with self.spec.section("analysis", required=False) as table:
+            if not (self.ledger and self.design):
+                return table
+        is_long = {"where", "per_patient"} & {*table, *changed}
+        implied = {"treatment": "arm", "strata": list(self.design.factors)}
+        return implied | ({"patient": "patient_id"} if is_long else {}) | table
+
+    def analyses(self, changed: Iterable[str] = ()) -> Analyses:
+        """Those that the spec names."""
+        with self.spec.section("analysis"):
+            pass  # What a ledger implies does not make up for the section.
+        if self._is_supporting(PRIMARY):
+            raise SpecificationError(f'In {self.spec.path}, give [supporting.""] a name.')
+        sections = self.spec.sections | {"analysis": self.primary_options(changed)}
+        spec = attrs.evolve(self.spec, sections=sections)
+        return {PRIMARY: spec.analysis, **spec.supporting}
+
+    def inputs(self, names: Iterable[str]) -> list[Path]:
+        """The files that these analyses rest on."""
+        files = [path for name in names for path in self._source(name).files]
+        others = [self.spec.path if self.spec.sections else None, self.ledger]
+        return [path for path in dict.fromkeys((*files, *others)) if path]
+
+    def run(self, *groups: Analyses, for_report: bool) -> list[SpecRun]:
+        """A run for each group. Only a report needs the files hashed and the ledger verified."""
+        settings = self.test_settings
+        analyses = {name: it for group in groups for name, it in group.items()}
+        inputs, tables = self.inputs(analyses), self._tables(analyses)
+        provenance = self._provenance(inputs) if for_report else []
+        runs = []
+        for group in groups:
+            results = {name: self._fit(name, it, tables[name]) for name, it in group.items()}
+            first, test = next(iter(group)), None
+            if settings and self.design:
+                with from_spec(self._is_in_spec(first)):
+                    test = randomization_test(self.design, group[first], tables[first], **settings)
+            runs.append(
+                SpecRun(
+                    primary=results.pop(first),
+                    supporting=results,
+                    randomization_test=test,
+                    table=tables[first],
+                    design=self.design,
+                    inputs=inputs,
+                    provenance=provenance,
+                )
+            )
+        return runs
+
+    def _is_supporting(self, name: str) -> bool:
+        return name in self.spec.subsections("supporting")
+
+    def _is_in_spec(self, name: str) -> bool:
+        return bool(self.spec.sections.get("analysis")) and (
+            name == PRIMARY or self._is_supporting(name)
+        )
+
+    def _fit(self, name: str, analysis: AnyAnalysis, table: pd.DataFrame) -> Result:
+        design = self.design
+        try:
+            with from_spec(self._is_in_spec(name)):
+                return analysis.fit(table, design=design)
+        except TrialkitError as error:
+            if not self._is_supporting(name):
+                raise
+            raise error.within(f"In [supporting.{name}]") from error
+
+    def _source(self, name: str) -> Inputs:
+        with self.spec.section("data", required=False) as table:
+            is_named = "file" in table | self.data
+        if not is_named:
+            raise SpecificationError(
+                f"Name the file of data, or a {option('spec', None)} with a [data] section."
+            )
+        return self.spec.source(name if self._is_supporting(name) else None, **self.data)
+
+    def _tables(self, analyses: Analyses) -> dict[str, pd.DataFrame]:
+        """Each analysis's table. A file is read once, so that a ledger records one reading."""
+        keys = {name: repr((self._source(name), it.patient)) for name, it in analyses.items()}
+        if self.ledger:
+            _check_for_ledger(analyses.values())
+        read: dict[str, pd.DataFrame] = {}
+        for name, key in keys.items():
+            if key in read:
+                continue
+            source, users = self._source(name), [analyses[it] for it in keys if keys[it] == key]
+            own = self._is_supporting(name) and "data" in self.spec.sections["supporting"][name]
+            if self.ledger:
+                read[key] = self._joined(self.ledger, source, users, own)
+                continue
+            with from_spec(own):
+                read[key] = source.read(users[0].patient)
+            if "levels" in self.spec.sections:
+                read[key] = apply_levels(self.spec, read[key])
+        return {name: read[key] for name, key in keys.items()}
+
+    def _joined(
+        self, path: Path, source: Inputs, analyses: Sequence[AnyAnalysis], own_file: bool
+    ) -> pd.DataFrame:
+        ids = "patient_id" if self.id_column is None else self.id_column
+        try:
+            with from_spec(own_file):
+                # As numbers, the IDs 1.1 and 1.10 would be one patient.
+                frame = source.with_text(ids).read(ids)
+        except NoSuchColumnError as error:
+            if error.column != ids:
+                raise
+            raise DataError(
+                f"{' or '.join(map(str, source.files))} has no column {quoted(ids)}. "
+                f"Name its patient IDs with {option('id_column', None)}."
+            ) from error
+        is_long = any(it.where or it.per_patient for it in analyses)
+        with Ledger.open(path) as ledger:
+            joined = ledger.join(frame, id_column=ids, reason=self.reason, several_rows=is_long)
+        # Messages then name a patient, not a place in the order of enrollment.
+        joined = joined.set_axis(pd.Index(joined["patient_id"].tolist(), name=PATIENT_IDS))
+        return carry_over(joined, frame)
+
+    def _provenance(self, inputs: Iterable[Path]) -> list[tuple[str, str]]:
+        in_spec = "analysis" in self.spec.sections
+        origin = f"in {self.spec.path.name}" if in_spec else "on the command line"
+        lines = [("Primary analysis", f"as specified {origin}")]
+        lines += [(f"SHA-256 of {it.name}", _sha256(it)) for it in inputs if it != self.ledger]
+        if self.ledger:
+            with Ledger.open(self.ledger) as ledger:
+                lines.append((f"Digest of {self.ledger.name}", ledger.verify().digest))
+        return lines
+
+
+def _check_counts(settings: Mapping[str, Any]) -> None:
+    for key, value in settings.items():
+        check_whole(key, value, least=int(key == "replications"))
+
+
+def _check_for_ledger(analyses: Iterable[AnyAnalysis]) -> None:
+    for analysis in analyses:
+        if label_key(analysis.treatment) != "arm":
+            raise SpecificationError(
+                f"With {option('ledger')} the arms are the ledger's. "
+                f"Leave out {option('treatment', None)}."
+            )
+        if label_key(analysis.patient or "patient_id") != "patient_id":
+            raise SpecificationError(
+                f"With {option('ledger')} the patients are the ledger's. Leave out "
+                f"{option('patient', None)}, and name the data's IDs with "
+                f"{option('id_column', None)}."
+            )
+
+
+def run_spec(
+    spec: Spec | str | os.PathLike[str],
+    data: Any = None,
+    *,
+    ledger: str | os.PathLike[str] | None = None,
+    id_column: str | None = None,
+    reason: str | None = None,
+) -> SpecRun:
+    """Run the analyses and the randomization test of a `trial.toml`, as `trialkit analyze` does.
+
+    Parameters
+    ----------
+    spec
+        The path of a `trial.toml`, or what `read_spec` made of it.
+    data
+        A file or a data frame, in place of the `file` of `[data]`. A frame has been read already,
+        so it is refused if `[data]` has reading options.
+    ledger
+        The path of a ledger. It gives the design, the arms and the strata, joined by patient ID.
+    id_column
+        With a ledger: the data's column of IDs. By default "patient_id".
+    reason
+        With a blinded ledger: why its arms are read. It is recorded.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import trialkit as tk
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "trial.toml")
+    ...     _ = path.write_text('''
+    ...         [analysis]
+    ...         outcome = "gradesq34"
+    ...         treatment = "treatment"
+    ...         control = "placebo"
+    ...         [supporting.stratified]
+    ...         strata = ["class_level"]
+    ...     ''')
+    ...     run = tk.run_spec(path, tk.datasets.load_peru_iron())
+    >>> len(run.primary.contrasts), list(run.supporting)
+    (2, ['stratified'])
+    """
+    if data is not None:
+        data = Path(data) if isinstance(data, str | os.PathLike) else as_frame(data)
+    with recording() as warnings:
+        job = Job(
+            spec=spec if isinstance(spec, Spec) else read_spec(spec),
+            data={} if data is None else {"file": data},
+            ledger=None if ledger is None else Path(ledger),
+            id_column=id_column,
+            reason=reason,
+        )
+        (run,) = job.run(job.analyses(), for_report=True)
+    return attrs.evolve(run, warnings=tuple(warnings))
