@@ -72,6 +72,8 @@ from .reporting.study_plots import plot_designs as plot_designs
 from .reporting.study_plots import plot_power as plot_power
 from .rerandomization import RandomizationTest as RandomizationTest
 from .rerandomization import randomization_test as randomization_test
+from .running import SpecRun as SpecRun
+from .running import run_spec as run_spec
 from .simulation.balance import compare_designs as compare_designs
 from .simulation.engine import simulate as simulate
 from .simulation.paper import paper_population as paper_population
@@ -80,7 +82,7 @@ from .simulation.planning import sample_size as sample_size
 from .simulation.population import Population as Population
 from .simulation.resampling import population_from_trial as population_from_trial
 from .simulation.summary import Simulation as Simulation
-from .spec import read_spec as read_spec
+from .spec.sections import read_spec as read_spec
 from .tables.joining import join_patients as join_patients
 from .tables.reader import read_table as read_table
 

@@ -10,7 +10,7 @@ from typing import Any
 Label = str | int | float | bool
 
 _WHOLE_DECIMAL = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0+")
-_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069]")
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ufdd0-\ufdef]")
 
 
 def plain(value: Any) -> Any:
@@ -35,6 +35,11 @@ def label_key(value: object) -> str:
     text = " ".join(unicodedata.normalize("NFC", label_text(value)).casefold().split())
     whole = _WHOLE_DECIMAL.fullmatch(text)
     return whole[1] if whole else text
+
+
+def is_legible(text: str) -> bool:
+    """Whether text is free of control characters and of bytes that could not be decoded."""
+    return not any(unicodedata.category(letter) in ("Cc", "Cs") for letter in text)
 
 
 def printable(value: object) -> str:
