@@ -25,7 +25,8 @@ class Population:
     draw
         `draw(n, rng)` returns a dictionary of columns for n patients, using only the NumPy
         generator `rng`. A baseline column has shape (n,). An outcome has shape (n, arms): the
-        value that each patient would have under each arm.
+        value that each patient would have under each arm. For dropout, make it a NumPy masked
+        array: masked values are missing in the trial, and still count towards the true effect.
     means
         The true mean under each arm, if there is one outcome. Without it, or for an analysis with
         a time or an `event_value`, the true effect is worked out from 500,000 patients.
@@ -80,8 +81,28 @@ def sample(population: Population, size: int, generator: np.random.Generator) ->
                 f"The population's column {quoted(name)} has shape {values.shape} for {size} "
                 "patients. It must be (n,), or (n, arms) for an outcome."
             )
-        columns[name] = values
+        columns[name] = values if values.ndim == 2 else _with_gaps(values)
     return columns
+
+
+def _with_gaps(values: Any) -> Any:
+    """A plain array, with a gap wherever there was a mask."""
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    plain, hidden = np.asarray(values), np.ma.getmaskarray(values)
+    if not hidden.any():
+        return plain
+    if plain.dtype.kind in "biuf":
+        return np.where(hidden, np.nan, plain)
+    gapped = plain.astype(object)
+    gapped[hidden] = None
+    return gapped
+
+
+def as_seen(columns: Columns, places: Integers) -> Columns:
+    """What a trial records, given each patient's column among the potential outcomes."""
+    own = np.arange(len(places)), places
+    return {name: _with_gaps(it[own]) if it.ndim == 2 else it for name, it in columns.items()}
 
 
 def is_clean(values: Any) -> bool:

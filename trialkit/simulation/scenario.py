@@ -21,6 +21,7 @@ from trialkit.simulation.plan import Observed, Plan
 from trialkit.simulation.population import (
     Columns,
     Population,
+    as_seen,
     baseline,
     is_clean,
     outcome_places,
@@ -86,12 +87,10 @@ class Scenario:
             drawn.append(sample(self.population, self.size, generator))
             draws.append(generator.random((self.size, 2)))
         arms = allocate(self.design, self._cohort(drawn), np.stack(draws, axis=-1), len(drawn))
-        trials = []
-        for columns, arm in zip(drawn, np.ascontiguousarray(arms), strict=True):
-            own = np.arange(self.size), self.places[arm]
-            seen = {name: it[own] if it.ndim == 2 else it for name, it in columns.items()}
-            trials.append(Observed(seen, arm))
-        return trials
+        return [
+            Observed(as_seen(columns, self.places[arm]), arm)
+            for columns, arm in zip(drawn, np.ascontiguousarray(arms), strict=True)
+        ]
 
     def _complete_trials(self, replications: range) -> tuple[list[Observed], Integers]:
         trials = self._trials(replications, 0)
@@ -144,8 +143,7 @@ def _check_options(
         return
     columns = sample(population, _PATIENTS_CHECKED, replication_generator(seed, 0, 0))
     arm = np.arange(_PATIENTS_CHECKED) % len(design.arms)
-    own = np.arange(_PATIENTS_CHECKED), outcome_places(population, design, columns)[arm]
-    table = pd.DataFrame({name: it[own] if it.ndim == 2 else it for name, it in columns.items()})
+    table = pd.DataFrame(as_seen(columns, outcome_places(population, design, columns)[arm]))
     table[analysis.treatment] = np.array(design.arms, dtype=object)[arm]
     notes = Notes()
     for condition in analysis.where or ():

@@ -49,7 +49,7 @@ def true_effects(scenario: Scenario, plan: Plan) -> Floats:
             scenario.population, _PIECE, replication_generator(scenario.seed, 0, piece)
         )
         for name, values in pieces.items():
-            drawn = np.asarray(columns[name])
+            drawn = np.asarray(columns[name])  # This lifts any mask: the truth has no dropout.
             values.append(
                 drawn[:, scenario.places].ravel() if drawn.ndim == 2 else drawn.repeat(arms)
             )
