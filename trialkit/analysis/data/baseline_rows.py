@@ -22,7 +22,8 @@ def one_per_patient(
     table: pd.DataFrame, patient: Integers, columns: Sequence[Any], ids: Sequence[Any] = ()
 ) -> pd.DataFrame:
     """Each patient's first row, with the one value that they have in each of `columns`."""
-    patients = table.iloc[np.unique(patient, return_index=True)[1]].copy()
+    first = np.unique(patient, return_index=True)[1]
+    patients = table.iloc[first].copy()
     for name in columns:
         codes = frames.level_codes(table[name])
         if (differs := varies(codes, patient)).any():
@@ -33,7 +34,8 @@ def one_per_patient(
                 f"{listing(table[name][rows].dropna().unique(), most=3)} in "
                 f"{frames.rows_at(table.index, rows)}{whose}. Correct it, or use a baseline column."
             )
-        patients[name] = table[name].array[first_values(codes, patient)]
+        if (codes[first] < 0).any():
+            patients[name] = table[name].array[first_values(codes, patient)]
     return patients
 
 
@@ -80,6 +82,8 @@ def baseline_elsewhere(
     table: pd.DataFrame, chosen: Flags, patient: Integers, baseline: Sequence[Any]
 ) -> list[Any]:
     """The baseline columns that are all but blank in the chosen rows, and given in others."""
+    if chosen.all():
+        return []
     blank = table.loc[chosen, list(dict.fromkeys(baseline))].isna().mean()
     return [
         name

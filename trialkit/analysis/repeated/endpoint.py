@@ -1,7 +1,7 @@
 """What the mixed model and imputation share: their columns, and the tables by visit."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import attrs
@@ -147,16 +147,20 @@ class VisitsFit(Fit):
     def within_strata(self) -> None:
         """A stratum seldom has the patients for a model of its own. `subgroups` can ask for it."""
 
+    def _by_visit(self, arms: Sequence[tuple[int, ...]]) -> pd.MultiIndex:
+        """An index of each visit and the average, with each arm or pair of arms."""
+        visits, codes = [*self.model.visits, AVERAGE], np.array(arms).T
+        return pd.MultiIndex(
+            [pd.Index(visits, dtype=object), *[contrasts.arm_index(self.trial.arm_labels)] * len(codes)],
+            [np.arange(len(visits)).repeat(len(arms)), *np.tile(codes, len(visits))],
+            names=["visit", "arm", "versus"][: 1 + len(codes)],
+            verify_integrity=False,
+        )
+
     def _effects_by_visit(self) -> pd.DataFrame:
         weights = self._weights(self._pair_matrix, slice(None))
         columns = contrasts.reported(self._figures(weights, self.settings.variance), self.settings)
-        pairs = contrasts.contrast_index(self.trial.arm_labels, self.settings.comparisons)
-        rows = [
-            (it, *pair)
-            for it in (*self.model.visits, AVERAGE)
-            for pair in pairs.to_frame().to_numpy(object)
-        ]
-        index = pd.MultiIndex.from_tuples(rows, names=["visit", *pairs.names])
+        index = self._by_visit(self.pairs if self.settings.comparisons == "all-pairs" else [it[:1] for it in self.pairs])
         return pd.DataFrame(columns | self.other_errors(weights), index=index)
 
     def _means_by_visit(self) -> pd.DataFrame:
@@ -171,10 +175,7 @@ class VisitsFit(Fit):
         observed = self._visit_weights @ (np.nan_to_num(outcomes).T @ in_arm / counts[:-1])
         columns = {"seen": counts.astype(int).ravel(), "observed": observed.ravel()}
         estimates = {"mean": means.estimate, "se": means.se, "ci_low": low, "ci_high": high}
-        rows = [(visit, arm) for visit in (*self.model.visits, AVERAGE) for arm in labels]
-        return pd.DataFrame(
-            columns | estimates, pd.MultiIndex.from_tuples(rows, names=["visit", "arm"])
-        )
+        return pd.DataFrame(columns | estimates, self._by_visit([(at,) for at in range(len(labels))]))
 
     def _covariance_table(self) -> pd.DataFrame:
         visits, matrices = self.model.visits, self.reml.solution.covariance * self.model.unit**2
