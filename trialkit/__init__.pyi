@@ -70,6 +70,7 @@ from .reporting.result_plots import plot_forest as plot_forest
 from .reporting.result_plots import plot_validation as plot_validation
 from .reporting.study_plots import plot_designs as plot_designs
 from .reporting.study_plots import plot_power as plot_power
+from .reporting.visit_plots import plot_visits as plot_visits
 from .rerandomization import RandomizationTest as RandomizationTest
 from .rerandomization import randomization_test as randomization_test
 from .running import SpecRun as SpecRun

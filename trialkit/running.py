@@ -65,6 +65,7 @@ class SpecRun:
     _design: Design | None
     _inputs: list[Path]
     _provenance: list[tuple[str, str]]
+    _statuses: dict[str, str] | None
 
     def to_dict(self) -> dict[str, Any]:
         """As the primary result's, with "supporting", "randomization_test" and all "warnings"."""
@@ -95,6 +96,7 @@ class SpecRun:
             test=self.randomization_test,
             warnings=self.warnings,
             sources=self._provenance,
+            statuses=self._statuses,
         )
         write_atomically(path, page, overwrite=overwrite)
 
@@ -167,7 +169,7 @@ class Job:
         with self.spec.section("analysis", required=False) as table:
             if not (self.ledger and self.design):
                 return table
-        is_long = {"where", "per_patient"} & {*table, *changed}
+        is_long = {"where", "per_patient", "visit"} & {*table, *changed}
         implied = {"treatment": "arm", "strata": list(self.design.factors)}
         return implied | ({"patient": "patient_id"} if is_long else {}) | table
 
@@ -209,6 +211,7 @@ class Job:
                     design=self.design,
                     inputs=inputs,
                     provenance=provenance,
+                    statuses=self._statuses() if for_report else None,
                 )
             )
         return runs
@@ -275,12 +278,20 @@ class Job:
                 f"{' or '.join(map(str, source.files))} has no column {quoted(ids)}. "
                 f"Name its patient IDs with {option('id_column', None)}."
             ) from error
-        is_long = any(it.where or it.per_patient for it in analyses)
+        is_long = any(it.where or it._has_several_rows for it in analyses)
         with Ledger.open(path) as ledger:
             joined = ledger.join(frame, id_column=ids, reason=self.reason, several_rows=is_long)
         # Messages then name a patient, not a place in the order of enrollment.
         joined = joined.set_axis(pd.Index(joined["patient_id"].tolist(), name=PATIENT_IDS))
         return carry_over(joined, frame)
+
+    def _statuses(self) -> dict[str, str] | None:
+        """Who has withdrawn, or was randomized in error. This reads no arm."""
+        if not self.ledger:
+            return None
+        with Ledger.open(self.ledger) as ledger:
+            patients = ledger.to_frame()
+        return dict(zip(patients["patient_id"], patients["status"], strict=True))
 
     def _provenance(self, inputs: Iterable[Path]) -> list[tuple[str, str]]:
         in_spec = "analysis" in self.spec.sections

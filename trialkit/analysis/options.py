@@ -1,6 +1,6 @@
 """The options that every analysis shares, and the one path from a coded trial to its fit."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import attrs
@@ -106,6 +106,14 @@ class BaseAnalysis(DataOptions):
 
     def _without_covariates(self) -> Self:
         return attrs.evolve(self, covariates=(), categorical=(), adjuster=None)
+
+    def _as_simulated(self, columns: Sequence[str]) -> Self:
+        """For a population with these columns. A simulated trial has one row for each patient."""
+        return attrs.evolve(self, where=None, patient=None, per_patient=None)
+
+    def _for_truth(self) -> Self:
+        """For a vast trial in which nobody has dropped out."""
+        return attrs.evolve(self, missing_outcome="drop")
 
     def _fit_coded(self, trial: Encoded, notes: Notes, settings: Settings | None = None) -> Fit:
         whole = complete_strata(trial, self.sparse_strata, notes)

@@ -11,6 +11,7 @@ from trialkit.analysis.data.covariates import match_pattern
 from trialkit.analysis.endpoints.protocol import ENDPOINTS
 from trialkit.analysis.options import check_is_analysis
 from trialkit.analysis.repeated.analysis import RepeatedAnalysis
+from trialkit.analysis.repeated.mixed import MixedModel
 
 AnyAnalysis = Analysis | SurvivalAnalysis | RepeatedAnalysis
 
@@ -21,6 +22,7 @@ _TRIAL_WIDE = (
 ).split()
 #: The options that describe the outcome's columns, and so hold whatever is made of them.
 _OF_OUTCOME = "outcome follow_up time event censor event_value blank_means_no".split()
+_OF_EVENTS = "reference intercurrent_event intercurrent_visit strategies".split()
 
 
 def analysis_to_dict(analysis: AnyAnalysis) -> dict[str, Any]:
@@ -68,15 +70,36 @@ def analysis_from_dict(description: Mapping[str, Any]) -> AnyAnalysis:
     return build(Analysis, options, where="the analysis")
 
 
+def _over_visits(kept: dict[str, Any], changes: Mapping[str, Any], differs: set[str]) -> list[str]:
+    """Drops from `kept` what a change to repeated measures makes void; gives what it does not."""
+    if differs & {"time", "endpoint"}:
+        by_visit = as_tuple(kept.pop("covariates_by_visit", None))
+        kept["covariates"] = list(dict.fromkeys(by_visit + as_tuple(kept.get("covariates"))))
+        kept.pop("missing_outcome", None)
+        return []
+    if changes.get("covariates") == [] and "covariates_by_visit" not in changes:
+        kept.pop("covariates_by_visit", None)
+    if "missing_outcome" in differs or "intercurrent_event" in differs:
+        if kept.get("variance") in MixedModel.variances:
+            del kept["variance"]
+        if changes.get("missing_outcome") == "at-random":
+            for key in ("variance", "adjuster", *_OF_EVENTS):
+                kept.pop(key, None)
+    own = set(argument_names(RepeatedAnalysis)) - set(argument_names(Analysis))
+    is_long = "visit" in kept and not isinstance(changes.get("outcome"), list | tuple)
+    return list(own if is_long else own - {"visit", "visits", "primary_visit"})
+
+
 def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """An analysis's options with some changed. Those that the change makes void are dropped."""
     kept, changes = _flattened(primary), _flattened(changes)
     differs = {key for key in changes if changes[key] != kept.get(key)}
+    over_visits = _over_visits(kept, changes, differs) if is_repeated(kept) else []
     if differs & {"outcome", "time", "endpoint"}:
         table, own = _endpoint_in(changes)
         same_columns = [] if differs & {"outcome", "time"} else set(own) & set(_OF_OUTCOME)
         unwanted = ENDPOINTS.get(table["name"]).refuses if table else ()
-        wanted = {*_TRIAL_WIDE, *same_columns} - set(unwanted)
+        wanted = {*_TRIAL_WIDE, *same_columns, *over_visits} - set(unwanted)
         kept = {key: value for key, value in kept.items() if key in wanted}
         if "covariates" not in kept:
             kept.pop("categorical", None)
@@ -86,7 +109,11 @@ def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
         if given in differs and other in kept:
             kept = {k: it for k, it in kept.items() if k not in (other, *_OF_OUTCOME[-2:])}
     if "covariates" in changes and "categorical" in kept:
-        declared = as_tuple(kept["categorical"])
-        listed = [match_pattern(str(it), declared) for it in as_tuple(changes["covariates"])]
+        declared, by_visit = (
+            as_tuple(kept["categorical"]),
+            (kept | changes).get("covariates_by_visit"),
+        )
+        in_use = as_tuple(changes["covariates"]) + as_tuple(by_visit)
+        listed = [match_pattern(str(it), declared) for it in in_use]
         kept["categorical"] = [name for name in declared if any(name in it for it in listed)]
     return kept | changes

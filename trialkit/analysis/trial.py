@@ -27,6 +27,17 @@ def gap_name(column: object) -> str:
     return f"{column} (missing)"
 
 
+def at_visit(outcome: object, visit: object) -> str:
+    """The name of a simulated outcome's column at one visit."""
+    return f"{outcome}[{label_text(visit)}]"
+
+
+def split_visit(column: object) -> tuple[str, str] | None:
+    """The inverse of `at_visit`."""
+    outcome, bracket, visit = str(column).partition("[")
+    return (outcome, visit[:-1]) if bracket and visit.endswith("]") else None
+
+
 def is_binary(outcome: Floats) -> bool:
     return bool(((outcome == 0) | (outcome == 1)).all())
 

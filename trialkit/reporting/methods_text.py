@@ -72,7 +72,7 @@ def methods_paragraph(result: Result, design: Design | None) -> str:
     )
     if len(result.contrasts) > 1:
         sentences.append("P-values were also adjusted by Holm's method; intervals were not.")
-    if without_outcome := result._prepared.without_outcome:
+    if without_outcome := int(result._prepared.without_outcome.sum()):
         sentences.append(f"Patients with no outcome ({without_outcome}) were left out.")
     if in_sparse_strata := result.arms["dropped"].sum() - without_outcome:
         sentences.append(

@@ -99,8 +99,7 @@ class Plan:
     ) -> "Plan":
         if analysis.control is None:
             analysis = attrs.evolve(analysis, control=design.arms[0])
-        # A simulated trial has one row for each patient.
-        analysis = attrs.evolve(analysis, where=None, patient=None, per_patient=None)
+        analysis = analysis._as_simulated(list(columns))
         order = order_arms(design.arms, analysis.control, analysis.treatment)
         header = pd.DataFrame(columns=list(columns))
         roles = analysis._endpoint.columns().items()
@@ -132,7 +131,13 @@ class Plan:
         """The endpoint's columns, if they and the covariates are numbers that need no checks."""
         endpoint, given = self.analysis._endpoint, [columns[name] for name in self.measured]
         are_numbers = all(columns[name].dtype.kind in "biuf" for name in self.covariates)
-        if self.analysis.categorical or not are_numbers or not all(map(is_clean, given)):
+        has_labels = not set(endpoint.label_roles).isdisjoint(endpoint.columns())
+        if (
+            self.analysis.categorical
+            or has_labels
+            or not are_numbers
+            or not all(map(is_clean, given))
+        ):
             return None
         measured: Measured = dict(
             zip(endpoint.columns(), (it.astype(float) for it in given), strict=True)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from trialkit import _fields
 from trialkit._labels import Label, label_key, listing, quoted
-from trialkit.analysis.trial import Integers
+from trialkit.analysis.trial import Integers, at_visit
 from trialkit.designs.protocol import Design
 from trialkit.errors import SpecificationError
 
@@ -32,6 +32,9 @@ class Population:
         a time or an `event_value`, the true effect is worked out from 500,000 patients.
     arms
         Labels for the outcomes' columns. Without them, the columns follow the design's arms.
+    visits
+        Labels for the last axis of an outcome of shape (n, arms, visits). By default 1, 2 and so
+        on. An ordinary analysis can name one visit of the outcome y as "y[2]".
 
     Examples
     --------
@@ -51,6 +54,7 @@ class Population:
         default=(), kw_only=True, converter=_fields.as_tuple, validator=_fields.each(_fields.finite)
     )
     arms: tuple[Label, ...] = attrs.field(default=(), kw_only=True, converter=_fields.as_tuple)
+    visits: tuple[Label, ...] = attrs.field(default=(), kw_only=True, converter=_fields.as_tuple)
 
     def patients(self, size: int, *, seed: int) -> pd.DataFrame:
         """The baseline columns of `size` patients."""
@@ -76,12 +80,21 @@ def sample(population: Population, size: int, generator: np.random.Generator) ->
         if not isinstance(values, np.ndarray):
             is_categorical = isinstance(getattr(values, "dtype", None), pd.CategoricalDtype)
             values = pd.Categorical(values) if is_categorical else np.asarray(values)
-        if values.ndim not in (1, 2) or len(values) != size:
+        if values.ndim not in (1, 2, 3) or len(values) != size:
             raise SpecificationError(
                 f"The population's column {quoted(name)} has shape {values.shape} for {size} "
-                "patients. It must be (n,), or (n, arms) for an outcome."
+                "patients. It must be (n,); or for an outcome (n, arms) or (n, arms, visits)."
             )
-        columns[name] = values if values.ndim == 2 else _with_gaps(values)
+        if values.ndim < 3:
+            columns[name] = values if values.ndim == 2 else _with_gaps(values)
+            continue
+        visits = population.visits or range(1, values.shape[2] + 1)
+        if len(visits) != values.shape[2]:
+            raise SpecificationError(
+                f"The population names {len(visits)} visits, but {quoted(name)} has "
+                f"{values.shape[2]}. Give a label for each."
+            )
+        columns |= {at_visit(name, it): values[:, :, at] for at, it in enumerate(visits)}
     return columns
 
 

@@ -157,6 +157,7 @@ def _check_options(
                 f"A simulation analyzes all its patients, but not all meet the condition "
                 f"{condition}. Leave it out of where, or simulate only such patients and arms."
             )
+    analysis = analysis._as_simulated(list(columns))
     measured = analysis._endpoint.read(table, Notes())
     seen = ~np.isnan(sum(measured.values()))
     is_risk = analysis._endpoint.is_risk({role: it[seen] for role, it in measured.items()})

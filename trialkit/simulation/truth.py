@@ -42,8 +42,9 @@ def true_effects(scenario: Scenario, plan: Plan) -> Floats:
 
     strata, covariates = _conditions(plan)
     plain = analysis if covariates else without_adjustment(analysis)
-    plain = attrs.evolve(plain, strata=strata, missing_outcome="drop")
-    pieces: dict[str, list[Any]] = {name: [] for name in (*plan.measured, *strata, *covariates)}
+    plain = attrs.evolve(plain, strata=strata)._for_truth()
+    measured = plan.measured[: len(plain._endpoint.columns())]
+    pieces: dict[str, list[Any]] = {name: [] for name in (*measured, *strata, *covariates)}
     for piece in range(_PATIENTS // _PIECE):
         columns = sample(
             scenario.population, _PIECE, replication_generator(scenario.seed, 0, piece)
@@ -54,6 +55,8 @@ def true_effects(scenario: Scenario, plan: Plan) -> Floats:
                 drawn[:, scenario.places].ravel() if drawn.ndim == 2 else drawn.repeat(arms)
             )
     everyone = {name: np.concatenate(values) for name, values in pieces.items()}
-    bare = attrs.evolve(plan, analysis=plain, strata=strata, covariates=covariates)
+    bare = attrs.evolve(
+        plan, analysis=plain, measured=measured, strata=strata, covariates=covariates
+    )
     encoded = bare.encode(Observed(everyone, np.tile(np.arange(arms), _PATIENTS)))
     return plain._fit_coded(encoded, Notes()).checked_effects().estimate

@@ -98,7 +98,7 @@ class Prepared:
     arm: Integers  #: of every selected patient
     position: Integers  #: likewise, where their row is in the table
     selection: Selection | None
-    without_outcome: int
+    without_outcome: Flags  #: of the selected patients
     titles: dict[Any, str]  #: the labels that the file gives to the columns in use
     strata: tuple[Any, ...]  #: the columns, as the table spells them
     covariates: tuple[Any, ...]  #: likewise, with patterns expanded
@@ -244,7 +244,7 @@ def prepare(options: DataOptions, frame: pd.DataFrame, notes: Notes) -> Prepared
         arm=arm,
         position=rows.position,
         selection=rows.selection,
-        without_outcome=int((~keep).sum()),
+        without_outcome=~keep,
         titles={name: title for name in used if (title := annotations.title_of(frame, name))},
         strata=tuple(strata),
         covariates=tuple(covariates),

@@ -150,17 +150,20 @@ class VisitsFit(Fit):
     def _by_visit(self, arms: Sequence[tuple[int, ...]]) -> pd.MultiIndex:
         """An index of each visit and the average, with each arm or pair of arms."""
         visits, codes = [*self.model.visits, AVERAGE], np.array(arms).T
-        return pd.MultiIndex(
-            [pd.Index(visits, dtype=object), *[contrasts.arm_index(self.trial.arm_labels)] * len(codes)],
-            [np.arange(len(visits)).repeat(len(arms)), *np.tile(codes, len(visits))],
-            names=["visit", "arm", "versus"][: 1 + len(codes)],
-            verify_integrity=False,
-        )
+        arm_index = contrasts.arm_index(self.trial.arm_labels)
+        levels: Any = [pd.Index(visits, dtype=object), *[arm_index] * len(codes)]
+        places: Any = [np.arange(len(visits)).repeat(len(arms)), *np.tile(codes, len(visits))]
+        names = ["visit", "arm", "versus"][: 1 + len(codes)]
+        return pd.MultiIndex(levels, places, names=names, verify_integrity=False)
 
     def _effects_by_visit(self) -> pd.DataFrame:
         weights = self._weights(self._pair_matrix, slice(None))
         columns = contrasts.reported(self._figures(weights, self.settings.variance), self.settings)
-        index = self._by_visit(self.pairs if self.settings.comparisons == "all-pairs" else [it[:1] for it in self.pairs])
+        index = self._by_visit(
+            self.pairs
+            if self.settings.comparisons == "all-pairs"
+            else [it[:1] for it in self.pairs]
+        )
         return pd.DataFrame(columns | self.other_errors(weights), index=index)
 
     def _means_by_visit(self) -> pd.DataFrame:
@@ -175,7 +178,9 @@ class VisitsFit(Fit):
         observed = self._visit_weights @ (np.nan_to_num(outcomes).T @ in_arm / counts[:-1])
         columns = {"seen": counts.astype(int).ravel(), "observed": observed.ravel()}
         estimates = {"mean": means.estimate, "se": means.se, "ci_low": low, "ci_high": high}
-        return pd.DataFrame(columns | estimates, self._by_visit([(at,) for at in range(len(labels))]))
+        return pd.DataFrame(
+            columns | estimates, self._by_visit([(at,) for at in range(len(labels))])
+        )
 
     def _covariance_table(self) -> pd.DataFrame:
         visits, matrices = self.model.visits, self.reml.solution.covariance * self.model.unit**2
