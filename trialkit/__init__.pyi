@@ -23,6 +23,11 @@ from .analysis.conformance import check_adjuster as check_adjuster
 from .analysis.conformance import check_endpoint as check_endpoint
 from .analysis.data.expansion import expand_covariates as expand_covariates
 from .analysis.data.rows import Selection as Selection
+from .analysis.endpoints.classical.ancova import Ancova as Ancova
+from .analysis.endpoints.classical.cox import Cox as Cox
+from .analysis.endpoints.classical.mantel_haenszel import MantelHaenszel as MantelHaenszel
+from .analysis.endpoints.classical.miettinen_nurminen import MiettinenNurminen as MiettinenNurminen
+from .analysis.endpoints.classical.negative_binomial import NegativeBinomial as NegativeBinomial
 from .analysis.endpoints.horizon import RestrictedMean as RestrictedMean
 from .analysis.endpoints.horizon import RiskAt as RiskAt
 from .analysis.endpoints.protocol import Endpoint as Endpoint

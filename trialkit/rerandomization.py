@@ -176,13 +176,13 @@ def randomization_test(
     """Test that the arm makes no difference to any patient, by replaying the allocation.
 
     The statistic is the analysis's difference (or its endpoint's first contrast) over its standard
-    error, or the log-rank z. With several contrasts it is the most extreme of them. The sides are
-    the analysis's `alternative`.
+    error, or the z of a log-rank or score test. With several contrasts it is the most extreme of
+    them. The sides are the analysis's `alternative`.
 
     A replay in which a stratum lacks an arm is analyzed as by `sparse_strata="pool"`, unless the
-    analysis drops such strata. One that still has no statistic counts as extreme. No replay is
-    discarded, so the test stays exact. With `where`, the design is replayed on every patient of
-    the table in the selected arms, and each replay is analyzed on the selected patients.
+    analysis drops or accepts such strata. One that still has no statistic counts as extreme. No
+    replay is discarded, so the test stays exact. With `where`, the design is replayed on every
+    patient of the table in the selected arms, and each replay is analyzed on the selected patients.
 
     Parameters
     ----------
@@ -215,8 +215,8 @@ def randomization_test(
     for message in dict.fromkeys(notes.warnings):
         warn(message)
 
-    drops = analysis.sparse_strata == "drop"
-    pooling = analysis if drops else attrs.evolve(analysis, sparse_strata="pool")
+    never_pools = analysis._sparse_rule in ("drop", "keep")
+    pooling = analysis if never_pools else attrs.evolve(analysis, sparse_strata="pool")
     per_replay = max(len(randomized), encoded.sizes().size * len(codes) ** 2)
     batch = max(1, _NUMBERS_PER_BATCH // per_replay)
     # Allocations that tie with the trial's must count, whatever the rounding.
@@ -231,7 +231,7 @@ def randomization_test(
         replayed = _extremity(statistics, analysis.alternative).max(axis=1)
         extreme += int((~(replayed < threshold)).sum())
         undefined += int(np.isnan(replayed).sum())
-        pooled += 0 if drops else int((empty & ~np.isnan(replayed)).sum())
+        pooled += 0 if never_pools else int((empty & ~np.isnan(replayed)).sum())
     if (
         replications >= 100
         and _imbalance(np.argsort(codes)[given][None], shares) > 1.5 * widest + 1

@@ -12,7 +12,7 @@ import trialkit as tk
 HERE = Path(__file__).parent
 CASES = {
     name: case
-    for file in ("analyses.json", "curves.json")
+    for file in ("analyses.json", "curves.json", "classical.json")
     for name, case in json.loads((HERE / file).read_text(encoding="utf-8")).items()
 }
 

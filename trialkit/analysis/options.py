@@ -106,8 +106,13 @@ class BaseAnalysis(DataOptions):
     def _reader(self) -> Endpoint:
         return self._endpoint
 
+    @property
+    def _sparse_rule(self) -> str:
+        no_obstacle = self.sparse_strata == "error" and not self._endpoint.needs_every_arm
+        return "keep" if no_obstacle else self.sparse_strata
+
     def _fit_coded(self, trial: Encoded, notes: Notes, settings: Settings | None = None) -> Fit:
-        whole = complete_strata(trial, self.sparse_strata, notes)
+        whole = complete_strata(trial, self._sparse_rule, notes)
         return self._endpoint.fit(whole, settings or self._settings, notes)
 
 

@@ -41,7 +41,7 @@ def plot_forest(result: Result) -> "Figure":
         raise SpecificationError("A forest plot needs the result of an analysis's fit method.")
     rows, ratio = _forest_rows(result), result.analysis._settings.contrast.ratio
     figure, (axes,) = blank(8, 0.9 + 0.27 * len(rows))
-    drawn = [row for _, row, _, _ in rows if row is not None and np.isfinite(row.se)]
+    drawn = [row for _, row, _, _ in rows if row is not None and not np.isnan(row.se)]
     ends = np.array([[row.estimate, row.ci_low, row.ci_high] for row in drawn]).ravel()
     null = result.analysis._settings.null_as_reported
     with np.errstate(divide="ignore"):

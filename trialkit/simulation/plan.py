@@ -13,7 +13,7 @@ from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.data.covariates import covariate_columns
 from trialkit.analysis.data.encoding import number_strata, order_arms, prepare
 from trialkit.analysis.inference.adjusting import mean_effects
-from trialkit.analysis.inference.contrasts import pairs_of
+from trialkit.analysis.inference.contrasts import EFFECT_FIELDS, pairs_of
 from trialkit.analysis.inference.estimator import Moments
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.trial import (
@@ -161,7 +161,7 @@ class Plan:
     def run(self, trials: Sequence[Observed]) -> tuple[Floats, Any, Flags]:
         """The trials' effects, failures and warnings, as `Batch` holds them."""
         versions = [attrs.evolve(self.analysis._settings, variance=it) for it in self.variances]
-        effects = np.full((len(trials), self.shape[0], 3, self.shape[1]), np.nan)
+        effects = np.full((len(trials), self.shape[0], EFFECT_FIELDS, self.shape[1]), np.nan)
         failures, warned = [""] * len(trials), np.zeros(len(trials), dtype=bool)
         by_strata: dict[int, dict[int, Moments]] = {}
         for at, trial in enumerate(trials):
@@ -170,7 +170,7 @@ class Plan:
                 fit = self.analysis._fit_coded(self.encode(trial), notes, versions[0])
                 if fit.moments is None:
                     found = [fit.effects(), *map(fit.effects_under, versions[1:])]
-                    effects[at] = [(it.estimate, it.se, it.df) for it in found]
+                    effects[at] = [it.stacked() for it in found]
                 else:
                     by_strata.setdefault(len(fit.moments.sizes), {})[at] = fit.moments
             except Exception as error:  # A user's own adjuster or endpoint may raise anything.
@@ -180,7 +180,7 @@ class Plan:
             stacked = Moments.stack(list(group.values()))
             for place, settings in enumerate(versions):
                 it = mean_effects(stacked, settings, self.arm_labels)
-                effects[list(group), place] = np.stack([it.estimate, it.se, it.df], axis=1)
+                effects[list(group), place] = it.stacked().swapaxes(0, 1)
         for at, place in np.argwhere(np.isnan(effects[:, :, 1]).any(axis=2)):
             failures[at] = failures[at] or self._why_not(trials[at], versions[place])
         effects[np.array(failures) != ""] = np.nan

@@ -36,7 +36,7 @@ _PATIENTS_CHECKED = 5000
 class Batch:
     """The results of consecutive replications. Each list has an entry per analysis."""
 
-    effects: list[Floats]  #: (replications, variances, [estimate, se, df], comparisons)
+    effects: list[Floats]  #: (replications, variances, the fields of Effects, comparisons)
     failures: list[Any]  #: why each replication failed, or ""
     warned: list[Any]
     redraws: Integers

@@ -68,7 +68,8 @@ class Simulation:
 def mean_with_error(name: str, values: Any) -> dict[str, float]:
     """A mean and its Monte Carlo error, as the columns `name` and `name_mcse`."""
     values = np.asarray(values, dtype=float)
-    mean = float(values.mean()) if len(values) else np.nan
+    with np.errstate(invalid="ignore"):  # A log ratio can be infinite in both directions.
+        mean = float(values.mean()) if len(values) else np.nan
     known = len(values) > 1 and np.isfinite(mean)
     error = float(values.std(ddof=1) / np.sqrt(len(values))) if known else np.nan
     return {name: mean, f"{name}_mcse": error}
@@ -77,7 +78,11 @@ def mean_with_error(name: str, values: Any) -> dict[str, float]:
 def _summarize(rows: pd.DataFrame) -> dict[str, Any]:
     good = rows[rows["failure"] == ""]
     estimates = good["estimate"]
-    squares = (estimates - estimates.mean()) ** 2 * len(good) / max(len(good) - 1, 1)
+    squares = (
+        (estimates - mean_with_error("mean", estimates)["mean"]) ** 2
+        * len(good)
+        / max(len(good) - 1, 1)
+    )
     spread = mean_with_error("variance", squares if len(good) > 1 else [])
     sd = np.sqrt(spread["variance"])
     return {

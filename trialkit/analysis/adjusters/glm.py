@@ -5,6 +5,7 @@ import numpy as np
 
 from trialkit import _fields
 from trialkit._labels import counted, listing, quoted
+from trialkit.analysis.adjusters.counts import MOST_EVENTS, are_counts
 from trialkit.analysis.adjusters.likelihood import FAMILIES, Model
 from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
 from trialkit.analysis.trial import Flags, Floats, TrialData
@@ -47,7 +48,8 @@ class GLM:
     Parameters
     ----------
     family
-        "gaussian" (ANCOVA), "binomial" (logistic) or "poisson" (with any follow-up as offset).
+        "gaussian" (ANCOVA), "binomial" (logistic), "poisson" or "negative-binomial". The last
+        two take any follow-up as offset.
     interactions
         Give each arm its own slopes.
     """
@@ -80,6 +82,11 @@ class GLM:
             return y, exposure, 0, 1
         if trial.events is not None and trial.follow_up is not None:
             y, exposure = trial.events, trial.follow_up
+        if FAMILIES[self.family].overdispersed and not (whole := are_counts(y)).all():
+            raise DataError(
+                f"A negative binomial model needs whole counts from 0 to {MOST_EVENTS:,}, but the "
+                f"outcome has {y[~whole][0]:g}. Choose another with {option('family')}."
+            )
         if y.min() < 0:
             raise DataError(
                 f"A Poisson model needs counts, but the outcome has {y.min():g}. "
@@ -129,6 +136,8 @@ class GLM:
                     "Covariates separate the patients with events from those without, so the "
                     "working model was fitted with Firth's correction. Consider fewer covariates."
                 )
+            if family.overdispersed and not model.dispersion:
+                remarks.append("The working model found no dispersion to fit, and so is Poisson.")
             means, pulls, fitted = self._standardize(trial, model, observed, live)
             overfit[live] = pulls * np.isnan(predictions[live])
             predictions = np.where(np.isnan(predictions), means, predictions)

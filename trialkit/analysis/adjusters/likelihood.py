@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 from scipy import special
 
+from trialkit.analysis.adjusters.counts import CountModel
 from trialkit.analysis.adjusters.ols import whitener
 from trialkit.analysis.trial import Floats
 from trialkit.errors import DataError, option
@@ -21,6 +22,7 @@ class Family:
     skew: Callable[[Floats], Floats]  #: the variance's derivative, which Firth's correction needs
     cumulant: Callable[[Floats], Floats]
     bounds: tuple[float, ...]
+    overdispersed: bool = False  #: whether the fit goes on from Poisson's to a negative binomial
 
 
 def _exp(values: Floats) -> Floats:
@@ -41,6 +43,9 @@ FAMILIES = {
     ),
     "poisson": Family("Poisson", _exp, lambda mean: mean, np.ones_like, _exp, (0,)),
 }
+FAMILIES["negative-binomial"] = attrs.evolve(
+    FAMILIES["poisson"], title="negative binomial", overdispersed=True
+)
 
 
 def _maximize(
@@ -90,6 +95,7 @@ class Model:
     weights: Floats
     residual: Floats
     firth: bool
+    dispersion: float = 0
 
     @classmethod
     def fit(cls, family: Family, design: Floats, y: Floats, offset: Floats) -> "Model":
@@ -98,6 +104,12 @@ class Model:
         basis = design @ transform
         for firth in (False, True):
             found = _maximize(family, basis, y, offset, firth=firth)
+            if found is not None and family.overdispersed and not firth:
+                counts = CountModel.fit(basis * len(y) ** 0.5, np.zeros(len(y), np.intp), y, offset)
+                if counts is not None:
+                    beta = transform @ (basis.T @ (np.log(counts.mean) - offset))
+                    weights, residual = counts.expected_weights, counts.residual
+                    return cls(family, beta, weights, residual, firth, counts.dispersion)
             if found is not None:
                 mean = family.mean(basis @ found + offset)
                 return cls(family, transform @ found, family.variance(mean), y - mean, firth)

@@ -54,7 +54,7 @@ def _bracketed(labels: Iterable[str]) -> str:
 
 
 def complete_strata(encoded: Encoded, rule: str, notes: Notes) -> Encoded:
-    """The trial with every arm in every stratum, by the `sparse_strata` rule."""
+    """The trial with every arm in every stratum, by the `sparse_strata` rule; or "keep" it."""
     sizes = encoded.sizes()
     for label, size in zip(encoded.arm_labels, sizes.sum(axis=0).tolist(), strict=True):
         if size < 2:
@@ -62,7 +62,7 @@ def complete_strata(encoded: Encoded, rule: str, notes: Notes) -> Encoded:
                 f"Arm {quoted(label)} has {counted(size, 'patient')}, and a standard error needs "
                 "at least two. If the label is a mistake, correct it."
             )
-    if sizes.all():
+    if sizes.all() or rule == "keep":
         return encoded
     labels = np.array(encoded.stratum_labels, dtype=object)
     whole = sizes.min(axis=1) > 0

@@ -15,6 +15,23 @@ from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes
 from trialkit.errors import DataError, option
 
+#: Beyond this risk, and below this many patients without the event, Wald's test of a margin errs.
+_HIGH_RISK, _FEW_WITHOUT = 0.9, 30
+
+
+def _doubt_margin_on_high_risks(trial: Encoded, settings: Settings, notes: Notes) -> None:
+    """Point to the score test for non-inferiority on a ratio of risks near 1."""
+    margin = settings.null_value
+    if margin == 0 or settings.alternative == ("less" if margin < 0 else "greater"):
+        return
+    sizes, events = np.bincount(trial.arm), np.bincount(trial.arm, trial.measured["outcome"])
+    if ((events >= _HIGH_RISK * sizes) & (sizes - events < _FEW_WITHOUT)).any():
+        notes.warnings.append(
+            f"With a risk of {_HIGH_RISK:.0%} or more in an arm, this test of a margin on the risk "
+            "ratio can reject too often: 3% to 5% at a nominal 2.5%. Use the score test of "
+            f"MiettinenNurminen ({option('endpoint', 'miettinen-nurminen')})."
+        )
+
 
 @register_endpoint("mean")
 @attrs.frozen(kw_only=True)
@@ -54,6 +71,8 @@ class Mean(OfOutcome, ScoreEndpoint):
                 f"{name} has just the values {listing(values)}, and a ratio of such codes means "
                 f"nothing. Set {option('event_value')} to the one that is the event."
             )
+        if link == "log" and self.is_risk(trial.measured):
+            _doubt_margin_on_high_risks(trial, settings, notes)
         return super().fit(trial, settings, notes)
 
     @property

@@ -11,7 +11,7 @@ from trialkit._labels import quoted
 from trialkit._registry import Class, Registry
 from trialkit.analysis.adjusters.protocol import Adjuster
 from trialkit.analysis.inference import omnibus
-from trialkit.analysis.inference.contrasts import Effects, pairs_of
+from trialkit.analysis.inference.contrasts import EFFECT_FIELDS, Effects, pairs_of
 from trialkit.analysis.inference.estimator import Moments
 from trialkit.analysis.inference.scales import DIFFERENCE, Contrast
 from trialkit.analysis.inference.settings import Settings
@@ -64,6 +64,8 @@ class Endpoint:
     refuses: ClassVar[tuple[str, ...]] = ()
     #: Those of "strata" and "covariates" that change what is estimated, not just its precision.
     conditional_on: ClassVar[tuple[str, ...]] = ()
+    #: If False, strata that lack an arm are kept as they are, unless the user pools or drops them.
+    needs_every_arm: ClassVar[bool] = True
     #: The rules of `per_patient` that make sense for it.
     combines_rows_by: ClassVar[tuple[str, ...]] = ()
     #: The kind of outcome that `population_from_trial` would have to imitate, if it can.
@@ -89,7 +91,7 @@ class Endpoint:
         return Wording(outcome=" and ".join(f"{{{role}}}" for role in self.columns()))
 
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> "Fit":
-        """Compare the arms of a trial whose strata all have every arm."""
+        """Compare the arms of a trial whose strata all have every arm, if it needs that."""
         raise NotImplementedError
 
     def is_risk(self, measured: Measured) -> bool:
@@ -153,6 +155,8 @@ class Summary:
     tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
     #: Whether the effects within strata are adjusted for covariates.
     adjusts_within_strata: bool = False
+    #: Whether the effect is that among patients who share the strata and the selected covariates.
+    conditional: bool = False
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -221,13 +225,13 @@ class Fit:
         """The effects as (strata, comparisons), and the test that the strata share them."""
         bare, settings = self.trial.without_covariates(), self.settings.unadjusted()
         sizes = bare.sizes()
-        found = np.full((3, len(sizes), len(self.pairs)), np.nan)
+        found = np.full((EFFECT_FIELDS, len(sizes), len(self.pairs)), np.nan)
         for stratum, rows in enumerate(bare.rows_by_stratum()):
             try:
                 effects = self.endpoint.fit(bare.take(rows), settings, Notes()).effects()
             except DataError:
                 continue
-            found[:, stratum] = effects.estimate, effects.se, effects.df
+            found[:, stratum] = effects.stacked()
         effects = Effects(*found)
         if len(sizes) == 1:
             return effects, None
@@ -235,8 +239,8 @@ class Fit:
         if events is None:
             telling = np.minimum(sizes[:, :1], sizes[:, 1:]).astype(float)
         else:
-            counts = np.bincount(bare.cells(), events).reshape(sizes.shape)
-            telling = counts[:, :1] + counts[:, 1:]
+            counts = np.bincount(bare.cells(), events, sizes.size).reshape(sizes.shape)
+            telling = (counts[:, :1] + counts[:, 1:]) * (sizes[:, :1] * sizes[:, 1:] > 0)
         return effects, omnibus.heterogeneity_by_comparison(effects, telling)
 
 

@@ -17,11 +17,29 @@ from trialkit.analysis.trial import Encoded, Floats
 
 @attrs.frozen
 class Effects:
-    """Contrasts on the scale on which they are tested: the log scale for ratios."""
+    """Contrasts on the scale on which they are tested: the log scale for ratios.
+
+    A method whose inference is not Wald's gives its own statistic and limits, for the null, level
+    and sides of the settings under which it was fitted. Where those are NaN, Wald's are used.
+    """
 
     estimate: Floats
     se: Floats
     df: Floats
+    statistic: Floats | float = np.nan
+    low: Floats | float = np.nan
+    high: Floats | float = np.nan
+
+    def stacked(self) -> Floats:
+        """Every field along a new first axis, so that `Effects(*stacked)` loses nothing."""
+        return np.array(np.broadcast_arrays(*attrs.astuple(self, recurse=False)))
+
+
+EFFECT_FIELDS = len(attrs.fields(Effects))
+
+
+def _own_or(own: Floats | float, walds: Floats) -> Floats:
+    return np.where(np.isnan(own), walds, own)
 
 
 def pairs_of(arms: int, comparisons: str) -> list[tuple[int, int]]:
@@ -65,26 +83,37 @@ def p_values(statistic: Floats, df: Floats, alternative: str) -> Floats:
     return values
 
 
+def quantile_level(confidence: float, alternative: str) -> float:
+    return (1 + confidence) / 2 if alternative == "two-sided" else confidence
+
+
 def interval(effects: Effects, confidence: float, alternative: str) -> tuple[Floats, Floats]:
     """The interval that agrees with the test: a one-sided test has a one-sided bound."""
-    level = (1 + confidence) / 2 if alternative == "two-sided" else confidence
+    level = quantile_level(confidence, alternative)
     quantile = np.where(
         np.isinf(effects.df), special.ndtri(level), special.stdtrit(_finite(effects.df), level)
     )
-    margin = quantile * effects.se
+    with np.errstate(invalid="ignore"):  # A ratio of 0 or infinity has only limits of its own.
+        margin = quantile * effects.se
+        low, high = effects.estimate - margin, effects.estimate + margin
     open_end = np.where(np.isnan(margin), np.nan, np.inf)
     return (
-        -open_end if alternative == "less" else effects.estimate - margin,
-        open_end if alternative == "greater" else effects.estimate + margin,
+        -open_end if alternative == "less" else _own_or(effects.low, low),
+        open_end if alternative == "greater" else _own_or(effects.high, high),
     )
 
 
 def reported(effects: Effects, settings: Settings) -> dict[str, Floats]:
     """The columns of a table of contrasts, with ratios back on their own scale."""
-    statistic = (effects.estimate - settings.null_value) / effects.se
     limits = interval(effects, settings.confidence, settings.alternative)
     estimate, low, high = map(settings.contrast.as_reported, (effects.estimate, *limits))
-    se = estimate * effects.se if settings.contrast.ratio else effects.se
+    with np.errstate(invalid="ignore"):
+        statistic = _own_or(
+            effects.statistic, (effects.estimate - settings.null_value) / effects.se
+        )
+    se = effects.se
+    if settings.contrast.ratio:
+        se = np.where(np.isinf(se), 1, estimate) * se
     p_value = p_values(statistic, effects.df, settings.alternative)
     columns = {"estimate": estimate, "se": se, "ci_low": low, "ci_high": high}
     return columns | {"p_value": p_value, "df": effects.df}
@@ -123,7 +152,7 @@ def contrast_table(
 
 def stratum_table(effects: Effects, settings: Settings, trial: Encoded) -> pd.DataFrame:
     """One row per stratum and comparison. `note` says why a figure is NaN."""
-    flat = Effects(effects.estimate.ravel(), effects.se.ravel(), effects.df.ravel())
+    flat = Effects(*effects.stacked().reshape(EFFECT_FIELDS, -1))
     labels, strata = trial.arm_labels, trial.stratum_labels
     pairs = pairs_of(len(labels), settings.comparisons)
     names = {

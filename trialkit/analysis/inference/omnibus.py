@@ -31,7 +31,7 @@ def chi_square_test(statistic: float, df: int, note: str = "") -> OmnibusTest:
     return OmnibusTest(statistic, df, None, float(special.chdtrc(df, statistic)), note)
 
 
-def _f_test(statistic: float, df: int, denominator: float, note: str = "") -> OmnibusTest:
+def f_test(statistic: float, df: int, denominator: float, note: str = "") -> OmnibusTest:
     p_value = float(special.fdtrc(df, denominator, statistic))
     return OmnibusTest(statistic, df, denominator, p_value, note)
 
@@ -51,7 +51,7 @@ def joint_test(contrasts: Floats, covariance: Floats, freedom: Floats) -> Omnibu
     if np.isinf(freedom).all():
         return chi_square_test(wald, count)
     typical = max(float(count / (1 / freedom).sum()), count)
-    return _f_test(wald * (typical - count + 1) / (typical * count), count, typical - count + 1)
+    return f_test(wald * (typical - count + 1) / (typical * count), count, typical - count + 1)
 
 
 def heterogeneity_test(
@@ -91,7 +91,7 @@ def heterogeneity_test(
         return chi_square_test(wald, count, note)
     scale = count + 2 * noise - 6 * noise / (count + 2)
     denominator = min(count * (count + 2) / (3 * noise), most_freedom)
-    return _f_test(wald / scale, count, denominator, note)
+    return f_test(wald / scale, count, denominator, note)
 
 
 def heterogeneity_by_comparison(effects: Effects, events: Floats) -> OmnibusTest:

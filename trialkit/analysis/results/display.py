@@ -17,6 +17,7 @@ from trialkit.analysis.inference.omnibus import OmnibusTest
 from trialkit.analysis.results.findings import Findings
 
 _WIDTH = 96
+_TESTS_OF_NO_EFFECT = {"logrank_p": "Log-rank p", "cmh_p": "CMH p"}
 
 
 @attrs.frozen
@@ -83,6 +84,7 @@ def contrast_name(result: Findings) -> str:
     wording = result._wording
     title = result.analysis._settings.contrast.title
     title = title.replace("{measure}", wording.measure).replace("{ratio}", wording.ratio)
+    title = f"conditional {title}" if result.conditional_on else title
     return title[:1].upper() + title[1:]
 
 
@@ -152,9 +154,9 @@ def effect_table(result: Findings, effects: pd.DataFrame, names: list[str], head
         "SE": [figure(row.se, precision) for row in rows],
         interval_title(result): [interval_text(row, precision) for row in rows],
     }
-    for column, name in (("p_value", "p"), ("p_holm", "Holm p"), ("logrank_p", "Log-rank p")):
+    for column, name in {"p_value": "p", "p_holm": "Holm p", **_TESTS_OF_NO_EFFECT}.items():
         if column in effects:
-            if column == "logrank_p" and result.analysis.null is not None:
+            if column in _TESTS_OF_NO_EFFECT and result.analysis.null is not None:
                 name += " (of no effect)"
             columns[name] = [p_text(value) for value in effects[column]]
     return _from_columns(columns)
@@ -192,7 +194,7 @@ def hypothesis(result: Findings) -> str:
     relation = relations[settings.alternative]
     text = f"{name} {relation} {null:g}"
     if settings.contrast.is_log:
-        plain = f"{name.removeprefix('log ')} {relation} {math.exp(min(null, 700)):.3g}"
+        plain = f"{name.replace('log ', '', 1)} {relation} {math.exp(min(null, 700)):.3g}"
         return f"{plain} ({text})" if null else plain
     is_risk = result.analysis._endpoint.is_risk(result._prepared.encoded.measured)
     if is_risk and null and settings.contrast.link == "identity":
@@ -228,7 +230,11 @@ def facts(result: Findings) -> list[tuple[str, str]]:
         if len(reductions) > 1:
             named = zip(reductions, comparison_names(result), strict=True)
             reductions = [f"{share} ({name})" for share, name in named]
-        lines.append(("Variance reduction", ", ".join(reductions) + " against no adjustment"))
+        if not result.conditional_on:
+            lines.append(("Variance reduction", ", ".join(reductions) + " against no adjustment"))
+    if result.conditional_on:
+        given = listing(result.conditional_on, most=30, quote=False)
+        lines.append(("Conditional on", f"{given}. It compares patients who are alike in these."))
     lines.append(("Variance", _inference(result)))
     if result.analysis.null is not None or result.analysis.alternative != "two-sided":
         lines.append(("Alternative", hypothesis(result)))

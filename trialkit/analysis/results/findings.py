@@ -77,6 +77,12 @@ class Findings:
     _wording: Wording
     _summary: Summary
 
+    @property
+    def conditional_on(self) -> tuple[str, ...]:
+        """The strata and covariates on which the effect is conditional, if it is."""
+        given = (*map(str, self._prepared.strata), *self.selected)
+        return given if self._summary.conditional else ()
+
     @classmethod
     def _of(cls, analysis: BaseAnalysis, data: Any, design: Any) -> Self:
         notes, endpoint, settings = Notes(), analysis._endpoint, analysis._settings
@@ -104,7 +110,7 @@ class Findings:
         )
         for message in warnings:
             warn(message)
-        reduction = 1 - (effects.se / crude.se) ** 2
+        reduction = np.zeros(len(table)) if bare is fit else 1 - (effects.se / crude.se) ** 2
         return cls(
             analysis=analysis,
             method=summary.method,

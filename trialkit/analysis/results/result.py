@@ -61,7 +61,8 @@ class Result(Findings):
     unadjusted
         The same table from the stratified analysis without covariates.
     variance_reduction
-        For each contrast, the share of the unadjusted variance that adjustment removed.
+        For each contrast, the share of the unadjusted variance that adjustment removed. If the
+        effect is `conditional_on` covariates, the two variances are of different estimands.
     arms
         By arm, the control first: patients analyzed (n) and dropped, and a summary of the outcome.
         For a time to event it has the median, with median_low and median_high: infinite where
@@ -112,6 +113,7 @@ class Result(Findings):
         content = {
             "specification": options_of(self.analysis),
             "method": self.method,
+            "conditional_on": self.conditional_on,
             "selection": self.selection,
             "arms": self.arms,
             "contrasts": tables,
