@@ -122,6 +122,18 @@ def sizes(name):
     )
 
 
+def non_inferiority():
+    methods = {"default": "Default", "score": "Score", "corrected": "Score, `continuity=0.25`"}
+    return markdown(
+        {"Treated : controls": f"{treated} : {controls}"}
+        | {"Default, at 95% cure": span(rows.query("cure == 0.95")["default"])}
+        | {f"{title}, highest": f"{rows[name].max():.2%}" for name, title in methods.items()}
+        for (treated, controls), rows in results("non_inferiority").groupby(
+            ["treated", "controls"], sort=False
+        )
+    )
+
+
 def duration(seconds):
     if seconds < 1:
         return f"{1000 * seconds:.3g} ms"

@@ -16,7 +16,8 @@ MOST_EVENTS = 1_000_000
 
 
 def are_counts(values: Floats) -> Flags:
-    return (values >= 0) & (values <= MOST_EVENTS) & (values == np.round(values))
+    counts: Flags = (values >= 0) & (values <= MOST_EVENTS) & (values == np.round(values))
+    return counts
 
 
 def group_sums(values: Floats, group: Integers) -> Floats:
@@ -58,7 +59,7 @@ class CountModel:
             return model._with_intercepts(x @ coefficients + offset)._likelihood()
 
         for _ in range(200):
-            if (peak := climb(likelihood, beta, np.count_nonzero(y))) is None:
+            if (peak := climb(likelihood, beta, int((y > 0).sum()))) is None:
                 return None
             beta = peak.coefficients
             model = attrs.evolve(model._with_intercepts(x @ beta + offset), peak=peak)
@@ -143,5 +144,5 @@ class CountModel:
             return self.peak.covariance + np.outer(shift, shift) / float(left - link @ shift)
         x = _centred(self.x, self.group, self.expected_weights)
         information = x.T * self.expected_weights @ x
-        bread = Peak.at(self.peak.coefficients, information, np.count_nonzero(self.y)).covariance
+        bread = Peak.at(self.peak.coefficients, information, int((self.y > 0).sum())).covariance
         return bread @ (x.T * self.residual**2 @ x) @ bread if variance == "sandwich" else bread

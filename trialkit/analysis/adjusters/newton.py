@@ -29,8 +29,7 @@ class Peak:
 
     def determined(self, combinations: Floats) -> Flags:
         """Which rows combine the coefficients into something with one finite estimate."""
-        determined: Flags = (np.abs(combinations @ self.flat) < 1e-4).all(axis=1)
-        return determined
+        return np.asarray((np.abs(combinations @ self.flat) < 1e-4).all(axis=1))
 
 
 def climb(likelihood: Likelihood, start: Floats, size: float) -> Peak | None:

@@ -28,7 +28,7 @@ def _doubt_margin_on_high_risks(trial: Encoded, settings: Settings, notes: Notes
     if ((events >= _HIGH_RISK * sizes) & (sizes - events < _FEW_WITHOUT)).any():
         notes.warnings.append(
             f"With a risk of {_HIGH_RISK:.0%} or more in an arm, this test of a margin on the risk "
-            "ratio can reject too often: 3% to 5% at a nominal 2.5%. Use the score test of "
+            "ratio can reject twice as often as it should. Use the score test of "
             f"MiettinenNurminen ({option('endpoint', 'miettinen-nurminen')})."
         )
 

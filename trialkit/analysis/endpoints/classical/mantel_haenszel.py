@@ -98,7 +98,7 @@ class MantelHaenszelFit(TablesFit):
 
     def refusal(self, arm: int, other: int) -> DataError:
         tables = self.tables(arm, other)
-        if not (tables.x1 + tables.x0).any():
+        if not len(tables.n):
             return super().refusal(arm, other)
         return DataError(
             f"Within their strata, arms {self.names(arm, other)} have too few events, or patients "
