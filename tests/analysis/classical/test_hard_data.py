@@ -136,6 +136,11 @@ def test_mantel_haenszel_without_an_interval_still_gives_the_test(events, contra
         *((it, {"adjuster": "lasso"}, "takes no adjuster") for it in MODELS + TABLES),
         *((it, {"covariates": "x1"}, "takes no covariates") for it in TABLES),
         (ANCOVA, {"allocation": {"control": 1, "dose1": 1}}, "takes no allocation"),
+        (
+            tk.Ancova(outcome="y", margins="equal"),
+            {"strata": "east", "covariates": "site"},
+            "cannot have equal weights",
+        ),
         (ANCOVA, {"variance": "small-sample"}, "Unknown variance"),
         (TABLES[1], {"contrast": "odds-ratio"}, "Unknown contrast"),
         (tk.MantelHaenszel(outcome="attacks"), {}, "yes or no.*event_value"),
@@ -145,4 +150,4 @@ def test_mantel_haenszel_without_an_interval_still_gives_the_test(events, contra
 )
 def test_what_cannot_apply_is_refused(endpoint, options, message):
     with pytest.raises(tk.TrialkitError, match=message):
-        fit(endpoint, made_up(), **options)
+        fit(endpoint, made_up().eval("east = site == 'east'"), **options)

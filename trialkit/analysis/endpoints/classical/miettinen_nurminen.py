@@ -130,7 +130,9 @@ class MiettinenNurminen(OfTables):
     continuity: float = attrs.field(
         default=0,
         validator=_fields.satisfies(
-            "a number from 0 to 0.5", lambda it: _fields.is_number(it) and 0 <= it <= 0.5
+            "a number from 0 to 0.5",
+            lambda it: _fields.is_number(it) and 0 <= it <= 0.5,
+            wants=float,
         ),
     )
 
