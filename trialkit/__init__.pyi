@@ -25,6 +25,7 @@ from .analysis.data.expansion import expand_covariates as expand_covariates
 from .analysis.data.rows import Selection as Selection
 from .analysis.endpoints.horizon import RestrictedMean as RestrictedMean
 from .analysis.endpoints.horizon import RiskAt as RiskAt
+from .analysis.endpoints.ordinal import Ordinal as Ordinal
 from .analysis.endpoints.protocol import Endpoint as Endpoint
 from .analysis.endpoints.protocol import Wording as Wording
 from .analysis.endpoints.protocol import register_endpoint as register_endpoint
@@ -63,6 +64,7 @@ from .errors import TrialkitError as TrialkitError
 from .errors import TrialkitWarning as TrialkitWarning
 from .reporting.curve_plots import plot_incidence as plot_incidence
 from .reporting.curve_plots import plot_survival as plot_survival
+from .reporting.ordinal_plots import plot_distribution as plot_distribution
 from .reporting.report import write_report as write_report
 from .reporting.result_plots import plot_forest as plot_forest
 from .reporting.result_plots import plot_validation as plot_validation

@@ -131,6 +131,8 @@ class Notes:
 
     remarks: list[str] = attrs.Factory(list)
     warnings: list[str] = attrs.Factory(list)
+    #: By role, the labels that an endpoint read as 0, 1, 2 and so on.
+    labels: dict[str, tuple[Any, ...]] = attrs.Factory(dict)
 
 
 def centre_in_groups(values: Floats, sizes: Integers) -> tuple[Floats, Floats]:

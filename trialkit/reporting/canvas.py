@@ -17,16 +17,18 @@ def colour(position: int) -> str:
     return _COLOURS[position % len(_COLOURS)]
 
 
-def blank(width: float, height: float, *, panels: int = 1, **shared: Any) -> tuple["Figure", Any]:
-    """A figure that belongs to no window, and its row of axes."""
+def blank(
+    width: float, height: float, *, panels: int = 1, rows: int = 1, **shared: Any
+) -> tuple["Figure", Any]:
+    """A figure that belongs to no window, and its axes, row by row."""
     require("matplotlib", extra="plots", purpose="Plotting")
     from trialkit.reporting.figure import InlineFigure
 
     figure = InlineFigure(figsize=(width, height), layout="constrained")
-    row = figure.subplots(1, panels, squeeze=False, **shared)[0]
-    for axes in row:
+    grid = figure.subplots(rows, panels, squeeze=False, **shared).ravel()
+    for axes in grid:
         axes.spines[["top", "right"]].set_visible(False)
-    return figure, row
+    return figure, grid
 
 
 def literal(label: object, most: int = 28) -> str:

@@ -16,6 +16,7 @@ from trialkit._registry import options_of
 from trialkit.analysis.adjusters.protocol import ADJUSTERS
 from trialkit.analysis.data.encoding import prepare_to_fit
 from trialkit.analysis.results import display
+from trialkit.analysis.results.further import further_tables
 from trialkit.analysis.results.result import (
     Result,
     as_json_value,
@@ -28,6 +29,7 @@ from trialkit.reporting import result_plots
 from trialkit.reporting.baseline import baseline_table
 from trialkit.reporting.curve_plots import plot_incidence, plot_survival
 from trialkit.reporting.methods_text import methods_paragraph
+from trialkit.reporting.ordinal_plots import plot_distribution
 from trialkit.rerandomization import RandomizationTest
 from trialkit.tables.frames import as_frame
 from trialkit.tables.writer import write_atomically
@@ -42,6 +44,7 @@ _PLOTS = {
         "Cumulative incidence, not adjusted. Ticks mark censoring.",
         plot_incidence,
     ),
+    "distribution": ("The outcome in each arm, not adjusted.", plot_distribution),
 }
 
 
@@ -90,6 +93,7 @@ def _section(name: str, result: Result, design: Design | None) -> dict[str, Any]
         "title": display.title(result, result._prepared.title),
         "arms": display.arm_table(result),
         "effects": _beside_unadjusted(result),
+        "further": further_tables(result),
         "facts": display.facts(result),
         "remarks": [note for note in result.notes if note not in result.warnings],
         "figures": _figures(result),

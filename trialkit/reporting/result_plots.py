@@ -87,13 +87,18 @@ def plot_validation(result: Result) -> "Figure":
     """A penalized adjuster's validation error against λ, by arm, with each choice marked."""
     if not has_validation_curves(result):
         raise SpecificationError("Validation curves need an adjuster that chose λ, as Lasso does.")
-    arms = result.arms.index
-    figure, panels = blank(max(7.5, 2.6 * len(arms)), 2.8, panels=len(arms))
+    # An endpoint that belongs to a pair of arms fits an arm anew in each of its comparisons.
+    keys = ["arm", "comparison"] if "comparison" in result.lambdas else ["arm"]
+    by_arm = result.validation_curves.groupby(keys, sort=False)
+    fits = list(result.lambdas.groupby(keys, sort=False))
+    apart = len(fits) > len(result.arms)
+    rows, across = (len(fits) // 2, 2) if apart else (1, len(fits))
+    figure, panels = blank(max(7.5, 2.6 * across), 2.8 * rows, panels=across, rows=rows)
     strata = list(dict.fromkeys(result.lambdas["stratum"]))
     lines = {}
-    for arm, axes in zip(arms, panels, strict=True):
-        curves = result.validation_curves[result.validation_curves["arm"] == arm]
-        for _, fit in result.lambdas[result.lambdas["arm"] == arm].iterrows():
+    for (key, chosen), axes in zip(fits, panels, strict=True):
+        curves = by_arm.get_group(key)
+        for _, fit in chosen.iterrows():
             curve = curves[curves["stratum"] == fit["stratum"]]
             tint, error = colour(strata.index(fit["stratum"])), curve["error"]
             (lines[fit["stratum"]],) = axes.plot(curve["lambda"], error, color=tint)
@@ -101,9 +106,12 @@ def plot_validation(result: Result) -> "Figure":
                 band = error - curve["se"], error + curve["se"]
                 axes.fill_between(curve["lambda"], *band, color=tint, alpha=0.15, linewidth=0)
             axes.plot(fit["lambda"], error[curve["lambda"] == fit["lambda"]], "o", color=tint)
-        axes.set(xscale="log", xlabel="Penalty λ", title=f"Arm {literal(arm)}")
+        axes.set(xscale="log", xlabel="Penalty λ", title=f"Arm {literal(key[0])}")
+        if apart:
+            axes.set_title(f"{axes.get_title()}\nin {literal(key[1], 44)}", fontsize=10)
         label_log_axis(axes)
-    panels[0].set_ylabel("Mean squared error")
+    for axes in panels[::across]:
+        axes.set_ylabel("Mean squared error")
     if 1 < len(lines) <= _MOST_CURVES:
         names = ["common to all strata" if name == "all" else literal(name) for name in lines]
         figure.legend(lines.values(), names, loc="outside lower center", ncols=3, frameon=False)

@@ -28,9 +28,9 @@ def _first_guess(pilot: pd.DataFrame, analysis: AnyAnalysis, needed: float) -> f
         raise SpecificationError(
             f"No trial of {_PILOT_SIZE} patients could be analyzed: {pilot['failure'].iloc[0]}"
         )
-    truth, se = good["truth"], good["se"]
-    if analysis._settings.contrast.ratio:
-        truth, se = truth.map(math.log), se / good["estimate"]
+    contrast = analysis._settings.contrast
+    truth = good["truth"].map(contrast.as_tested)
+    se = good["se"] / contrast.slope(good["estimate"].to_numpy())
     signal = ((truth - analysis._settings.null_value) / se).groupby(good["comparison"]).median()
     towards = {"two-sided": signal.abs(), "greater": signal, "less": -signal}
     weakest = float(towards[analysis.alternative].min())

@@ -151,6 +151,8 @@ class Summary:
     selected: tuple[str, ...] = ()
     arms: Mapping[str, Any] = attrs.field(factory=dict)  #: further columns of `result.arms`
     tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
+    #: Tables of text to show after the estimates, by heading.
+    printed: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
     #: Whether the effects within strata are adjusted for covariates.
     adjusts_within_strata: bool = False
 

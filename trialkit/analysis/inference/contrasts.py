@@ -84,7 +84,7 @@ def reported(effects: Effects, settings: Settings) -> dict[str, Floats]:
     statistic = (effects.estimate - settings.null_value) / effects.se
     limits = interval(effects, settings.confidence, settings.alternative)
     estimate, low, high = map(settings.contrast.as_reported, (effects.estimate, *limits))
-    se = estimate * effects.se if settings.contrast.ratio else effects.se
+    se = settings.contrast.slope(estimate) * effects.se
     p_value = p_values(statistic, effects.df, settings.alternative)
     columns = {"estimate": estimate, "se": se, "ci_low": low, "ci_high": high}
     return columns | {"p_value": p_value, "df": effects.df}

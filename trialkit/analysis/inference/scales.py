@@ -1,5 +1,6 @@
 """The scales on which arms are compared."""
 
+import math
 from collections.abc import Callable
 
 import attrs
@@ -48,6 +49,9 @@ class Contrast:
         "identity", "log" or "logit".
     ratio
         Report e to the power of that difference. Its interval and test stay on the log scale.
+    probability
+        Report the probability whose logit is that difference. Its interval and test stay on the
+        logit scale.
     no_effect
         The difference's value when the arms are alike.
     limits
@@ -57,13 +61,14 @@ class Contrast:
     title: str
     link: str = attrs.field(default="identity", kw_only=True, validator=_fields.one_of(*_LINKS))
     ratio: bool = attrs.field(default=False, kw_only=True)
+    probability: bool = attrs.field(default=False, kw_only=True)
     no_effect: float = attrs.field(default=0.0, kw_only=True)
     limits: tuple[float, float] = attrs.field(default=(-np.inf, np.inf), kw_only=True)
 
     @property
     def is_log(self) -> bool:
         """Whether it is reported as the logarithm of a ratio."""
-        return self.link != "identity" and not self.ratio
+        return self.link != "identity" and not (self.ratio or self.probability)
 
     def apply(self, means: Floats) -> Linked:
         """The link at some arm means."""
@@ -71,8 +76,22 @@ class Contrast:
 
     def as_reported(self, values: Floats) -> Floats:
         """From the scale on which it is tested to the one on which it is shown."""
+        if self.probability:
+            return np.asarray(special.expit(values))
         with np.errstate(over="ignore"):
             return np.exp(values) if self.ratio else values
+
+    def as_tested(self, value: float) -> float:
+        """The inverse of `as_reported`."""
+        if self.probability:
+            return float(special.logit(value))
+        return math.log(value) if self.ratio else float(value)
+
+    def slope(self, reported: Floats) -> Floats:
+        """That of `as_reported` where it gives these values: the factor for a standard error."""
+        if self.probability:
+            return reported * (1 - reported)
+        return reported if self.ratio else np.ones_like(reported)
 
 
 DIFFERENCE = Contrast("{measure} difference")

@@ -42,7 +42,7 @@ class Settings:
         """The null hypothesis, on the scale on which it is tested."""
         if self.null is None:
             return self.contrast.no_effect
-        return math.log(self.null) if self.contrast.ratio else float(self.null)
+        return self.contrast.as_tested(self.null)
 
     @property
     def null_as_reported(self) -> float:
@@ -50,6 +50,14 @@ class Settings:
 
     def unadjusted(self) -> "Settings":
         return attrs.evolve(self, adjuster=Unadjusted())
+
+    def of_arms(self, labels: tuple[object, ...]) -> "Settings":
+        """For a trial of only these arms."""
+        if self.allocation is None:
+            return self
+        kept = set(map(label_key, labels))
+        shares = tuple(it for it in self.allocation if label_key(it[0]) in kept)
+        return attrs.evolve(self, allocation=shares)
 
     def target_shares(self, labels: tuple[object, ...]) -> Floats | None:
         """`allocation` in the order of the arms."""

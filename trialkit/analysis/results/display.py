@@ -4,7 +4,7 @@ import html
 import math
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -243,7 +243,7 @@ def labelled_notes(result: Findings) -> list[tuple[str, str]]:
     return [("Warning" if note in result.warnings else "Note", note) for note in result.notes]
 
 
-def as_text(result: Findings) -> str:
+def as_text(result: Findings, further: Iterable[Table]) -> str:
     def wrapped(lines: list[tuple[str, str]]) -> str:
         indent = max((len(heading) for heading, _ in lines), default=0) + 2
         return "\n".join(
@@ -260,15 +260,16 @@ def as_text(result: Findings) -> str:
         printable(title(result)),
         arm_table(result).as_text(),
         contrast_table(result).as_text(),
+        *(table.as_text() for table in further),
     ]
     parts += [wrapped(facts(result)), wrapped(labelled_notes(result))]
     return "\n\n".join(part for part in parts if part)
 
 
-def as_html(result: Findings) -> str:
+def as_html(result: Findings, further: Iterable[Table]) -> str:
     items = "".join(
         f"<li><b>{heading}:</b> {html.escape(text)}</li>"
         for heading, text in facts(result) + labelled_notes(result)
     )
-    tables = arm_table(result).as_html() + contrast_table(result).as_html()
+    tables = "".join(it.as_html() for it in (arm_table(result), contrast_table(result), *further))
     return f"<div><p><b>{html.escape(title(result))}</b></p>{tables}<ul>{items}</ul></div>"

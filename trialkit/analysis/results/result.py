@@ -15,6 +15,7 @@ from trialkit._registry import options_of
 from trialkit._version import __version__
 from trialkit.analysis.results import display
 from trialkit.analysis.results.findings import Findings
+from trialkit.analysis.results.further import further_tables
 from trialkit.errors import SpecificationError
 
 _CURVES = ("kaplan_meier", "cumulative_incidence", "validation_curves")
@@ -172,10 +173,10 @@ class Result(Findings):
         return plain
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return display.as_text(self, further_tables(self).values())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return display.as_html(self, further_tables(self).values())
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)
