@@ -67,6 +67,9 @@ class Analysis(BaseAnalysis):
         Baseline columns to adjust for. A name may be a pattern, such as "lab_*".
     categorical
         Covariates whose values are categories even if they look like numbers.
+    subgroups
+        Baseline columns of a few levels each. The analysis is repeated within each level, and the
+        result gains `subgroup_effects` and `interactions`.
     adjuster
         How the adjustment vectors are chosen. By default, `OLS()` if there are covariates.
     variance

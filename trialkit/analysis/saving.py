@@ -13,7 +13,7 @@ from trialkit.analysis.options import check_is_analysis
 
 #: The options that describe the trial, and so hold whatever the outcome.
 _TRIAL_WIDE = (
-    "treatment control strata covariates categorical comparisons confidence "
+    "treatment control strata covariates categorical subgroups comparisons confidence "
     "missing_outcome sparse_strata where patient"
 ).split()
 #: The options that describe the outcome's columns, and so hold whatever is made of them.

@@ -72,6 +72,12 @@ def methods_paragraph(result: Result, design: Design | None) -> str:
     )
     if len(result.contrasts) > 1:
         sentences.append("P-values were also adjusted by Holm's method; intervals were not.")
+    if subgroups := result._prepared.subgroups:
+        sentences.append(
+            "The analysis was repeated within each level of "
+            f"{_names(_titled(result, it) for it in subgroups)}, and interaction was tested by "
+            "Cochran's Q on those estimates, without adjustment for multiplicity."
+        )
     if without_outcome := result._prepared.without_outcome:
         sentences.append(f"Patients with no outcome ({without_outcome}) were left out.")
     if in_sparse_strata := result.arms["dropped"].sum() - without_outcome:

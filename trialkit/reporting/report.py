@@ -60,7 +60,10 @@ def _image(figure: "Figure") -> str:
 
 def _figures(result: Result) -> list[tuple[str, str]]:
     caveat = " Within strata it is not adjusted." * (not result._summary.adjusts_within_strata)
-    figures = [(f"The effect by stratum and overall.{caveat}", result_plots.plot_forest(result))]
+    parts = (
+        "subgroup and overall." if result.analysis.subgroups else f"stratum and overall.{caveat}"
+    )
+    figures = [(f"The effect by {parts}", result_plots.plot_forest(result))]
     shown = set(result.tables)
     if {"kaplan_meier", "cumulative_incidence"} <= shown:
         # They mirror each other, so show the one that rises if risks are compared.

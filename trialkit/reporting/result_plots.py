@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from trialkit.analysis.results import display
+from trialkit.analysis.results.further import subgroups_of
 from trialkit.analysis.results.result import Result
+from trialkit.analysis.results.subgroups import level_text
 from trialkit.errors import SpecificationError
 from trialkit.reporting.canvas import GREY, blank, colour, label_log_axis, literal
 
@@ -14,35 +16,60 @@ if TYPE_CHECKING:
 
 MOST_STRATA_SHOWN = 40
 _MOST_CURVES = 6
+_WIDEST = 4
+
+
+def _subgroup_rows(result: Result, at: int) -> list[tuple[str, Any, int, bool]]:
+    rows: list[tuple[str, Any, int, bool]] = []
+    for test, effects in subgroups_of(result, at):
+        found = "not tested" if np.isnan(test.p_value) else display.p_equals(test.p_value)
+        title = literal(result._prepared.title(test.subgroup), 40)
+        rows.append((title, f"interaction {found}", at, False))
+        rows += [
+            (f"{literal(level_text(it.level), 32)} (n={it.n})", it, at, False) for it in effects
+        ]
+    return rows
 
 
 def _forest_rows(result: Result) -> list[tuple[str, Any, int, bool]]:
-    """Each line: its label, its figures (None for a heading), its comparison, and if overall."""
+    """Each line: its label, its figures (a heading has text), its comparison, and if overall."""
     names = display.comparison_names(result)
     rows: list[tuple[str, Any, int, bool]] = []
     for at, (name, overall) in enumerate(zip(names, result.contrasts.itertuples(), strict=True)):
         strata = result.stratum_effects.iloc[at :: len(names)]
-        rows.append((literal(name, 44), None, at, True))
-        if len(strata) > 1:
+        rows.append((literal(name, 44), "", at, True))
+        if result.analysis.subgroups:
+            rows += _subgroup_rows(result, at)
+        elif len(strata) > 1:
             largest = strata.nlargest(MOST_STRATA_SHOWN, "n").sort_index()
             rows += [
                 (f"{literal(row.stratum, 36)} (n={row.n})", row, at, False)
                 for row in largest.itertuples()
             ]
             if len(largest) < len(strata):
-                rows.append((f"and {len(strata) - len(largest)} smaller strata", None, at, False))
+                rows.append((f"and {len(strata) - len(largest)} smaller strata", "", at, False))
         rows.append(("All patients", overall, at, True))
     return rows
 
 
+def _without_the_widest(ends: Any, ratio: bool) -> Any:
+    """The interval of a tiny subgroup runs off the plot, or it would squeeze all the others."""
+    with np.errstate(divide="ignore"):
+        scaled = np.log(ends) if ratio else ends
+    reach = np.abs(scaled[:, 1:] - scaled[:, :1]).min(axis=1)
+    vague = reach > _WIDEST * np.median(reach)
+    return np.append(ends[~vague], ends[vague, 0])
+
+
 def plot_forest(result: Result) -> "Figure":
-    """Each contrast within each stratum and overall, with intervals."""
+    """Each contrast within each subgroup, or else each stratum, and overall, with intervals."""
     if not isinstance(result, Result):
         raise SpecificationError("A forest plot needs the result of an analysis's fit method.")
     rows, ratio = _forest_rows(result), result.analysis._settings.contrast.ratio
     figure, (axes,) = blank(8, 0.9 + 0.27 * len(rows))
-    drawn = [row for _, row, _, _ in rows if row is not None and np.isfinite(row.se)]
-    ends = np.array([[row.estimate, row.ci_low, row.ci_high] for row in drawn]).ravel()
+    drawn = [row for _, row, _, _ in rows if not isinstance(row, str) and np.isfinite(row.se)]
+    ends = np.array([[row.estimate, row.ci_low, row.ci_high] for row in drawn])
+    ends = _without_the_widest(ends, ratio) if result.analysis.subgroups else ends.ravel()
     null = result.analysis._settings.null_as_reported
     with np.errstate(divide="ignore"):
         scaled = np.log([*ends, null]).clip(-7, None) if ratio else np.array([*ends, null])
@@ -57,11 +84,15 @@ def plot_forest(result: Result) -> "Figure":
 
     texts, precision = [], float(np.median([row.se for row in drawn]))
     for line, (_, row, at, overall) in enumerate(rows):
-        if row is None or np.isnan(row.se):
-            texts.append("" if row is None else "too few to estimate")
+        if isinstance(row, str) or np.isnan(row.se):
+            absent = "no estimate" if result.analysis.subgroups else "too few to estimate"
+            texts.append(row if isinstance(row, str) else absent)
             continue
         span = np.clip([row.ci_low, row.ci_high], *limits)
         axes.plot(span, [line, line], color=colour(at), linewidth=2.2 if overall else 1.2)
+        for end, bound, head in zip(span, (row.ci_low, row.ci_high), "<>", strict=True):
+            if result.analysis.subgroups and end != bound:
+                axes.plot(end, line, head, color=colour(at), ms=4, clip_on=False)
         axes.plot(
             row.estimate, line, "D" if overall else "s", color=colour(at), ms=7 if overall else 4
         )
@@ -73,7 +104,9 @@ def plot_forest(result: Result) -> "Figure":
         side.tick_params(axis="y", length=0)
         side.spines[["left", "right"]].set_visible(False)
     for label, (_, row, _, overall) in zip(axes.get_yticklabels(), rows, strict=True):
-        label.set_fontweight("bold" if row is None and overall else "normal")
+        label.set_fontweight("bold" if isinstance(row, str) and (overall or row) else "normal")
+        if isinstance(row, str) and row:
+            label.set(fontstyle="italic", color=GREY)
     axes.set_xlabel(f"{display.contrast_name(result)} ({display.interval_title(result)})")
     return figure
 

@@ -13,6 +13,7 @@ from trialkit.analysis.data.leakage import refuse_leakage
 from trialkit.analysis.data.options import DataOptions, clash
 from trialkit.analysis.data.rows import Rows, Selection, select_rows
 from trialkit.analysis.data.strata import advise_on_design, complete_strata
+from trialkit.analysis.data.subgroups import subgroup_levels
 from trialkit.analysis.data.suspect_codes import note_site_codes, warn_of_missing_codes
 from trialkit.analysis.trial import (
     Encoded,
@@ -57,7 +58,10 @@ def order_arms(labels: Sequence[Any], control: Any, treatment: object) -> list[i
 
 
 def _levels(column: "pd.Series[Any]", role: str, notes: Notes) -> frames.Levels:
-    levels = frames.complete_levels(column, role=role)
+    may_be_blank = role == "subgroup column"
+    levels = (
+        frames.encode_levels(column) if may_be_blank else frames.complete_levels(column, role=role)
+    )
     if levels.merged:
         notes.warnings.append(levels.merged)
     for at, label in enumerate(levels.labels):
@@ -102,6 +106,8 @@ class Prepared:
     titles: dict[Any, str]  #: the labels that the file gives to the columns in use
     strata: tuple[Any, ...]  #: the columns, as the table spells them
     covariates: tuple[Any, ...]  #: likewise, with patterns expanded
+    #: By column, the levels of the patients in `encoded`. Only `prepare_to_fit` reads them.
+    subgroups: dict[Any, frames.Levels] = attrs.Factory(dict)
 
     def title(self, column: Any) -> str:
         """A column's label from the file, or else its name."""
@@ -197,10 +203,17 @@ def _check_numbers(features: Features, index: "pd.Index[Any]", notes: Notes) -> 
 
 def prepare(options: DataOptions, frame: pd.DataFrame, notes: Notes) -> Prepared:
     """Select, validate and code a table."""
+    return _prepare(options, frame, [], notes)[0]
+
+
+def _prepare(
+    options: DataOptions, frame: pd.DataFrame, more: list[Any], notes: Notes
+) -> tuple[Prepared, pd.DataFrame]:
+    """Also gives a row for each selected patient, in which `more` are baseline columns too."""
     outcomes, treatment, strata, covariates = _find_columns(options, frame)
     if frame.empty:
         raise DataError("The data have no rows.")
-    rows = select_rows(options, frame, [treatment, *strata, *covariates], notes)
+    rows = select_rows(options, frame, [treatment, *strata, *covariates, *more], notes)
     patients = rows.patients
 
     arms = _levels(patients[treatment], "treatment", notes)
@@ -222,8 +235,8 @@ def prepare(options: DataOptions, frame: pd.DataFrame, notes: Notes) -> Prepared
     )
     _check_numbers(encoded.features, baseline.index, notes)
     refuse_leakage(encoded, notes)
-    used = [*outcomes, treatment, *strata, *covariates] if frame.attrs else []
-    return Prepared(
+    used = [*outcomes, treatment, *strata, *covariates, *more] if frame.attrs else []
+    prepared = Prepared(
         encoded=encoded,
         analyzed=keep,
         arm=arm,
@@ -234,16 +247,32 @@ def prepare(options: DataOptions, frame: pd.DataFrame, notes: Notes) -> Prepared
         strata=tuple(strata),
         covariates=tuple(covariates),
     )
+    return prepared, patients
 
 
-def prepare_to_fit(options: DataOptions, data: Any, design: Any, notes: Notes) -> Prepared:
-    """As `prepare`, less any strata that the analysis drops, and with advice on the design."""
-    prepared = prepare(options, frames.as_frame(data), notes)
-    advise_on_design(design, prepared.strata, prepared.covariates, notes)
-    if options.sparse_strata != "drop":
-        return prepared
+def _without_sparse_strata(prepared: Prepared, notes: Notes) -> Prepared:
     encoded, analyzed = prepared.encoded, prepared.analyzed.copy()
     analyzed[prepared.analyzed] = encoded.sizes().min(axis=1)[encoded.stratum] > 0
     return attrs.evolve(
         prepared, encoded=complete_strata(encoded, "drop", notes), analyzed=analyzed
     )
+
+
+def prepare_to_fit(options: DataOptions, data: Any, design: Any, notes: Notes) -> Prepared:
+    """As `prepare`, less any strata that are dropped, with subgroups and advice on the design."""
+    frame = frames.as_frame(data)
+    names = frames.find_columns(frame, options.subgroups, role="subgroup column")
+    roles = [(role, *frames.find_columns(frame, [it], role=role)) for role, it in options._roles()]
+    if message := clash(roles + [("subgroup", name) for name in names]):
+        raise DataError(message)
+    prepared, patients = _prepare(options, frame, names, notes)
+    advise_on_design(design, prepared.strata, prepared.covariates, notes)
+    if options.sparse_strata == "drop":
+        prepared = _without_sparse_strata(prepared, notes)
+    codes = {label_key(name) for name in (*prepared.strata, *options.categorical)}
+    subgroups = {}
+    for name in names:
+        column = patients[name][prepared.analyzed]
+        levels, are_codes = _levels(column, "subgroup column", notes), label_key(name) in codes
+        subgroups[name] = subgroup_levels(column, levels, prepared.encoded, are_codes=are_codes)
+    return attrs.evolve(prepared, subgroups=subgroups)

@@ -47,6 +47,9 @@ class DataOptions:
     categorical: tuple[str, ...] = attrs.field(
         default=(), converter=_fields.as_tuple, validator=_fields.column_names
     )
+    subgroups: tuple[str, ...] = attrs.field(
+        default=(), converter=_fields.as_tuple, validator=_fields.column_names
+    )
     missing_outcome: str = attrs.field(default="error", validator=_fields.one_of("error", "drop"))
     sparse_strata: str = attrs.field(
         default="error", validator=_fields.one_of("error", "pool", "drop")
@@ -77,8 +80,9 @@ class DataOptions:
                 f"{option('per_patient', None)} combines the rows of each patient. Name their ID "
                 f"with {option('patient')}"
             )
-        if message := clash([*self._roles(), *(("covariate", it) for it in self.covariates)]):
-            raise SpecificationError(message)
+        for role, names in (("covariate", self.covariates), ("subgroup", self.subgroups)):
+            if message := clash([*self._roles(), *((role, it) for it in names)]):
+                raise SpecificationError(message)
 
 
 def clash(roles: list[tuple[str, Any]]) -> str | None:
@@ -91,6 +95,8 @@ def clash(roles: list[tuple[str, Any]]) -> str | None:
                 remedy = (
                     "Strata and covariates must be known before randomization: remove it from them."
                 )
+            elif role == "subgroup":
+                remedy = "Subgroups must be known before randomization: remove it from them."
             return f"{column!r} is the {role_of[column]} and cannot also be a {role}. {remedy}"
         role_of.setdefault(column, role)
     return None

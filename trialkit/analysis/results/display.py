@@ -17,6 +17,8 @@ from trialkit.analysis.inference.omnibus import OmnibusTest
 from trialkit.analysis.results.findings import Findings
 
 _WIDTH = 96
+#: Starts the name of a row that belongs under the one above.
+INDENT = "  "
 
 
 @attrs.frozen
@@ -25,25 +27,31 @@ class Table:
 
     header: list[str]
     rows: list[list[str]]
+    footer: list[str] = attrs.Factory(list)
 
     def as_text(self) -> str:
         lines = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
-        return "\n".join(
+        body = (
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in lines
         )
+        notes = (
+            textwrap.fill(printable(it), _WIDTH, subsequent_indent=INDENT) for it in self.footer
+        )
+        return "\n".join([*body, *notes])
 
     def as_html(self) -> str:
         head = "".join(f'<th scope="col">{html.escape(cell)}</th>' for cell in self.header)
         body = "".join(
-            f'<tr><th scope="row">{html.escape(name)}</th>'
+            f'<tr><th scope="row">{"&emsp;" * name.startswith(INDENT)}{html.escape(name)}</th>'
             + "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
             + "</tr>"
             for name, *cells in self.rows
         )
-        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+        notes = "".join(f'<p class="aside">{html.escape(it)}</p>' for it in self.footer)
+        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{notes}"
 
 
 def figure(value: float, se: float) -> str:

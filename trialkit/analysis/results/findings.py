@@ -15,6 +15,7 @@ from trialkit.analysis.endpoints.protocol import Fit, Summary, Wording
 from trialkit.analysis.inference import contrasts
 from trialkit.analysis.inference.omnibus import OmnibusTest
 from trialkit.analysis.options import BaseAnalysis
+from trialkit.analysis.results.subgroups import subgroup_tables
 from trialkit.analysis.trial import Notes
 from trialkit.errors import DataError, Message, warn
 
@@ -95,6 +96,7 @@ class Findings:
         _advise_on_adjuster(analysis, fit, notes)
         summary = fit.summarize(notes)
         tables = {**summary.tables, **endpoint.tables(trial, settings)}
+        tables |= subgroup_tables(analysis, prepared.encoded, prepared.subgroups)
         arms = _arms(prepared, fit, summary)
         if "arms" in tables:
             arms = arms.join(tables.pop("arms").set_axis(arms.index))

@@ -159,6 +159,19 @@ class Result(Findings):
         """Likewise, with competing events and the incidence. Neither table is adjusted."""
         return self._table("cumulative_incidence")
 
+    @property
+    def subgroup_effects(self) -> pd.DataFrame:
+        """With `subgroups`: the contrasts by subgroup (the column), level, arm and versus.
+
+        The level of a blank is None. `note` says why a figure is NaN, or what to be wary of.
+        """
+        return self._table("subgroup_effects")
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """By subgroup, arm and versus: the `OmnibusTest` that the levels share their effect."""
+        return self._table("interactions")
+
     def _tables_as_plain(self) -> dict[str, Any]:
         """Those that are not too long to read."""
         plain: dict[str, Any] = {k: it for k, it in self.tables.items() if k not in _CURVES}
