@@ -1,5 +1,6 @@
 """A population made from a real trial."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import attrs
@@ -9,57 +10,30 @@ import pandas as pd
 from trialkit._fields import is_number, refuse
 from trialkit._labels import counted, quoted
 from trialkit.analysis.adjusters.glm import GLM
-from trialkit.analysis.analyses import Analysis
+from trialkit.analysis.analyses import AnyAnalysis
 from trialkit.analysis.data.encoding import patient_table, prepare
 from trialkit.analysis.options import check_is_analysis
-from trialkit.analysis.trial import Encoded, Floats, Notes, is_binary
+from trialkit.analysis.trial import Encoded, Notes, is_binary
 from trialkit.errors import DataError, SpecificationError, warn
+from trialkit.simulation.imitation import IMITATIONS
+from trialkit.simulation.imitation.pilot import Outcomes, Pilot
 from trialkit.simulation.population import Columns, Population
 from trialkit.tables.frames import as_frame, find_columns
 
 _SMALLEST_ARM = 10
 
 
-def _basis(encoded: Encoded) -> Floats:
-    """Stratum indicators and standardized covariates, with cubic splines for the continuous."""
-    from sklearn.preprocessing import SplineTransformer, StandardScaler
-
-    x = encoded.features.values
-    parts = [encoded.stratum[:, None] == np.arange(len(encoded.stratum_labels))]
-    if x.size:
-        parts.append(StandardScaler().fit_transform(x))
-    continuous = [len(np.unique(column)) > 10 for column in x.T]
-    if any(continuous):
-        parts.append(SplineTransformer(n_knots=4, knots="quantile").fit_transform(x[:, continuous]))
-    return np.hstack(parts).astype(float)
-
-
-def _smooth_means(basis: Floats, y: Floats, rows: Any) -> tuple[Floats, Floats]:
-    """Everyone's fitted outcome under one arm, and that arm's leave-one-out residuals."""
-    from sklearn.linear_model import RidgeCV
-
-    model = RidgeCV(np.geomspace(1e-2, 1e4, 25), store_cv_results=True).fit(basis[rows], y[rows])
-    # In-sample residuals would be too small, and would flatter adjustment.
-    squared = model.cv_results_[:, model.cv_results_.mean(axis=0).argmin()]
-    residuals = np.sign(y[rows] - model.predict(basis[rows])) * np.sqrt(squared)
-    return model.predict(basis), residuals - residuals.mean()
-
-
 @attrs.frozen(eq=False)
 class _Resampler:
+    size: int
     patients: Columns
-    outcome: str
-    means: Floats  #: (patients, arms)
-    residuals: tuple[Floats, ...]  #: by arm; empty for a binary outcome
-    codes: Any  #: for a binary outcome, the values for no event and for an event
+    names: Mapping[str, Any]  #: the endpoint's columns, by role
+    outcomes: Outcomes
 
     def __call__(self, n: int, rng: np.random.Generator) -> Columns:
-        rows = rng.integers(len(self.means), size=n)
-        if self.residuals:
-            y = self.means[rows] + np.column_stack([rng.choice(it, n) for it in self.residuals])
-        else:
-            y = self.codes[(rng.random((n, 1)) < self.means[rows]).astype(np.intp)]
-        return {name: values[rows] for name, values in self.patients.items()} | {self.outcome: y}
+        rows = rng.integers(self.size, size=n)
+        drawn = {self.names[role]: it for role, it in self.outcomes.draw(rows, rng).items()}
+        return {name: values[rows] for name, values in self.patients.items()} | drawn
 
 
 def _array(column: "pd.Series[Any]") -> Any:
@@ -70,15 +44,23 @@ def _array(column: "pd.Series[Any]") -> Any:
     return column.to_numpy()
 
 
+def _kind(analysis: AnyAnalysis, trial: Encoded) -> str:
+    """Nothing but a Poisson model tells a count without follow-up from any other number."""
+    kind, adjuster = str(analysis._endpoint.imitated_as), analysis.adjuster
+    if kind == "number" and isinstance(adjuster, GLM) and adjuster.family == "poisson":
+        return kind if is_binary(trial.measured["outcome"]) else "count"
+    return kind
+
+
 def population_from_trial(
-    data: Any, analysis: Analysis, *, effect: float | None = None
+    data: Any, analysis: AnyAnalysis, *, effect: float | None = None
 ) -> Population:
     """A population that resembles a trial of your own.
 
-    A smooth model of the outcome is fitted in each arm: additive cubic splines with a ridge
-    penalty. Simulated patients are drawn from the trial's with replacement, and keep all their
-    columns. Their outcomes are the fitted values plus resampled leave-one-out residuals; a binary
-    outcome is drawn with the fitted value, held to [0, 1], as its probability.
+    Simulated patients are drawn from the trial's with replacement, and keep their other columns.
+    Their outcomes come from a smooth model: additive cubic splines with a ridge penalty, whose
+    noise is judged on patients who were left out of the fit. The outcome may be continuous, binary,
+    ordinal, a time to an event, or a count (with `follow_up` or a Poisson `GLM`).
 
     Parameters
     ----------
@@ -87,14 +69,15 @@ def population_from_trial(
     analysis
         Names the outcome and the arms, and the strata and covariates of the model.
     effect
-        Shift every arm's mean to lie this far from the control's, in place of what was observed.
+        Every arm's effect against the control, in place of what was observed. Whatever the
+        analysis's contrast, it is a difference of means or risks; a rate ratio for a count; a
+        hazard ratio for a time; and a win probability for an ordinal outcome.
     """
     check_is_analysis(analysis)
-    is_count = isinstance(analysis.adjuster, GLM) and analysis.adjuster.family == "poisson"
-    if analysis._endpoint.imitated_as != "number" or is_count:
+    if analysis._endpoint.imitated_as not in IMITATIONS:
         raise SpecificationError(
-            "A population can be made from the Analysis of a continuous or binary outcome. For "
-            "counts or times, write a function and give it to trialkit.Population."
+            "A population cannot be made from a trial for this endpoint. Give an analysis of its "
+            "columns as numbers, counts or times, or write a function for trialkit.Population."
         )
     if effect is not None and not is_number(effect):
         raise refuse("effect", "a finite number", effect, wants=float)
@@ -102,50 +85,20 @@ def population_from_trial(
     prepared = prepare(analysis, frame, notes)
     for message in notes.warnings:
         warn(message)
-    encoded, basis = prepared.encoded, _basis(prepared.encoded)
-    for label, size in zip(encoded.arm_labels, encoded.sizes().sum(axis=0), strict=True):
+    trial = prepared.encoded
+    for label, size in zip(trial.arm_labels, trial.sizes().sum(axis=0), strict=True):
         if size < _SMALLEST_ARM:
             raise DataError(
                 f"Arm {quoted(label)} has {counted(int(size), 'patient')}, and a model needs "
                 f"{_SMALLEST_ARM}. Remove that arm from the data."
             )
-    arms, y = range(len(encoded.arm_labels)), encoded.measured["outcome"]
-    fits = [_smooth_means(basis, y, encoded.arm == arm) for arm in arms]
-    means, residuals = np.column_stack([fit[0] for fit in fits]), tuple(fit[1] for fit in fits)
-    binary = is_binary(y)
-    if binary:
-        means, residuals = means.clip(0, 1), ()
-    if effect is not None:
-        target = means[:, 0].mean() + effect
-        for arm in arms[1:]:
-            means[:, arm] = _shifted(means[:, arm], target, binary)
-
-    outcome, treatment = find_columns(
-        frame, [analysis._endpoint.columns()["outcome"], analysis.treatment], role="column"
-    )
+    roles = analysis._endpoint.columns()
+    *columns, treatment = find_columns(frame, [*roles.values(), analysis.treatment], role="column")
+    names = dict(zip(roles, columns, strict=True))
     analyzed = patient_table(analysis, frame)[prepared.analyzed]
-    kept = analyzed.drop(columns=[outcome, treatment])
+    given = {role: np.asarray(_array(analyzed[name])) for role, name in names.items()}
+    outcomes = IMITATIONS[_kind(analysis, trial)](Pilot(analysis, trial, given), effect)
+    kept = analyzed.drop(columns=[*columns, treatment])
     patients = {name: _array(kept[name]) for name in kept.columns}
-    if not analysis._endpoint.is_mean_of_column:
-        if analysis.per_patient:
-            raise SpecificationError(
-                "A population cannot combine coded events over rows. Recode the outcome as 0 and 1."
-            )
-        # The analysis will look for its own label, so the outcomes must be in the trial's coding.
-        given = analyzed[outcome].to_numpy()
-        codes = given[[y.argmin(), y.argmax()]]
-        return Population(_Resampler(patients, outcome, means, (), codes), arms=encoded.arm_labels)
-    draw = _Resampler(patients, outcome, means, residuals, np.array([0.0, 1.0]))
-    return Population(draw, means=means.mean(axis=0), arms=encoded.arm_labels)
-
-
-def _shifted(means: Floats, target: float, binary: bool) -> Floats:
-    """Means moved by a constant so that they average `target`; risks stay within [0, 1]."""
-    from scipy.optimize import brentq
-
-    if not binary:
-        return means + (target - float(means.mean()))
-    if not 0 < target < 1:
-        raise SpecificationError(f"That effect would make a risk of {target:.3g}. Choose another.")
-    shift = brentq(lambda by: (means + by).clip(0, 1).mean() - target, -1, 1)
-    return (means + shift).clip(0, 1)
+    draw = _Resampler(len(analyzed), patients, names, outcomes)
+    return Population(draw, means=outcomes.true_means(), arms=trial.arm_labels)

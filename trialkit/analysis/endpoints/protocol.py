@@ -66,7 +66,7 @@ class Endpoint:
     conditional_on: ClassVar[tuple[str, ...]] = ()
     #: The rules of `per_patient` that make sense for it.
     combines_rows_by: ClassVar[tuple[str, ...]] = ()
-    #: The kind of outcome that `population_from_trial` would have to imitate, if it can.
+    #: For `population_from_trial`: "number", "count", "time" or "ordinal", if it reads as those do.
     imitated_as: ClassVar[str | None] = None
 
     def columns(self) -> Mapping[str, str]:
