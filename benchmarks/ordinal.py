@@ -12,7 +12,7 @@ import trialkit as tk
 
 
 def grades(n, rng):
-    """Six grades of unequal size. The effect varies with a covariate, so odds are not proportional."""
+    """Six grades of unequal size, and an effect that varies with a covariate."""
     columns, prognosis = made.patients(n, rng)
     effect = np.outer(0.8 + 0.4 * columns["x2"], [0, 1])
     latent = 1.5 * prognosis[:, None] + effect + rng.logistic(size=(n, 2))

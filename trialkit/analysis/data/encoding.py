@@ -262,7 +262,7 @@ def prepare_to_fit(options: DataOptions, data: Any, design: Any, notes: Notes) -
     """As `prepare`, less any strata that are dropped, with subgroups and advice on the design."""
     frame = frames.as_frame(data)
     names = frames.find_columns(frame, options.subgroups, role="subgroup column")
-    roles = [(role, *frames.find_columns(frame, [it], role=role)) for role, it in options._roles()]
+    roles = [(role, frames.find_column(frame, it, role=role).name) for role, it in options._roles()]
     if message := clash(roles + [("subgroup", name) for name in names]):
         raise DataError(message)
     prepared, patients = _prepare(options, frame, names, notes)

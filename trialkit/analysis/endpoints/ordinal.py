@@ -95,8 +95,8 @@ class Ordinal(Endpoint):
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> WinFit:
         if isinstance(settings.adjuster, GLM) and settings.adjuster.family != "gaussian":
             raise SpecificationError(
-                f"An ordinal outcome is neither binary nor a count, as a {settings.adjuster.family} "
-                f"model needs. Set {option('family', 'gaussian')}, or choose another adjuster."
+                "An ordinal outcome is neither binary nor a count, as that family needs. "
+                f"Set {option('family', 'gaussian')}, or choose another adjuster."
             )
         return WinFit(self, trial, settings, notes, higher_is_better=self.better == "higher")
 

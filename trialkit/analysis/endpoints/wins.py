@@ -63,8 +63,8 @@ class WinFit(PairFit):
         self.settings.target_shares(self.trial.arm_labels)
         return attrs.evolve(self.settings, contrast=DIFFERENCE, null=None)
 
-    def _scores(self, pair: Encoded) -> Floats | None:
-        """Scores whose means differ by the share of pairs won, unless that is all or none."""
+    def _scores(self, pair: Encoded) -> tuple[Floats, float] | None:
+        """Scores that average an arm's share of wins, and the control's; None if it is 0 or 1."""
         # Weighting each arm to the strata's shares allows allocation to differ between them.
         sizes, treated = pair.sizes(), pair.arm == 1
         weights = (sizes.sum(axis=1, keepdims=True) / sizes)[pair.stratum, pair.arm] / sizes.sum()
@@ -75,15 +75,17 @@ class WinFit(PairFit):
         if min(won, lost) <= 1e-13:
             return None
         influence = (lost * wins - won * losses) / (won + lost) ** 2
-        return np.where(treated, won / (won + lost) + influence, -influence)
+        share = lost / (won + lost)
+        return np.where(treated, 1 - share + influence, share - influence), share
 
     def compare(self, pair: Encoded) -> Comparison:
-        if np.bincount(pair.arm).min() < 2 or (scores := self._scores(pair)) is None:
+        if np.bincount(pair.arm).min() < 2 or (scored := self._scores(pair)) is None:
             return Comparison()
+        scores, controls_share = scored
         adjusted = adjust(TrialData.arrange(pair, scores), self.settings.adjuster, self.notes)
         settings = self._of_scores.of_arms(pair.arm_labels)
         found = mean_effects(adjusted.moments, settings, pair.arm_labels)
-        share, se = found.estimate[0], found.se[0]
+        share, se = found.estimate[0] + controls_share, found.se[0]
         if not 0 < share < 1:
             return Comparison(adjusted=adjusted)
         return Comparison(special.logit(share), se / (share * (1 - share)), found.df[0], adjusted)
@@ -118,7 +120,7 @@ class WinFit(PairFit):
         return super().refusal(arm, other)
 
     def joint_test(self) -> omnibus.OmnibusTest:
-        ranks = pd.Series(self._ranks(self.trial)).rank(pct=True).to_numpy()
+        ranks = pd.Series(self._ranks(self.trial)).rank(pct=True).to_numpy(dtype=np.float64)
         trial = attrs.evolve(self.trial, measured={"outcome": ranks})
         test = Mean(outcome="rank").fit(trial, self._of_scores, Notes()).joint_test()
         return attrs.evolve(test, note=test.note or "On ranks among all arms.")

@@ -35,7 +35,7 @@ def imitate(pilot: Pilot, effect: float | None) -> Outcomes:
     if (odd := y[(y < 0) | (y % 1 != 0)]).size:
         raise DataError(
             f"To be imitated as a count, {quoted(endpoint.columns()['outcome'])} must hold whole "
-            f"numbers from 0, but has {odd[0]:g}. Correct it, or analyze it as a continuous outcome."
+            f"numbers from 0, but has {odd[0]:g}. Correct it, or analyze it as a mean."
         )
     if endpoint.needs_reading(measured):
         raise SpecificationError(

@@ -79,7 +79,8 @@ def _shift_for(effect: float, cuts: Floats, grid: Floats, below: Floats) -> floa
     low, high = (shares(it) @ beaten for it in (-farthest, farthest))
     if not low < effect < high:
         raise SpecificationError(
-            f"For this outcome, {option('effect', None)} is a win probability, and 0.5 is no effect. "
-            f"Against this control it must lie between {low:.3f} and {high:.3f}, but is {effect:g}."
+            f"For this outcome, {option('effect', None)} is a win probability, and 0.5 is no "
+            f"effect. Against this control it must lie between {low:.3f} and {high:.3f}, but is "
+            f"{effect:g}."
         )
     return float(optimize.brentq(lambda it: shares(it) @ beaten - effect, -farthest, farthest))

@@ -46,7 +46,7 @@ class _Model:
 
     def _at_risk(self, log_rate: Floats) -> Floats:
         leaving = self._by_time(self.exposure * np.exp(log_rate))
-        return np.maximum(leaving[:, ::-1].cumsum(axis=1)[:, ::-1], 1e-300)
+        return np.asarray(np.maximum(leaving[:, ::-1].cumsum(axis=1)[:, ::-1], 1e-300))
 
     def expected(self, log_rate: Floats) -> Floats:
         baseline = (self._by_time(self.events) / self._at_risk(log_rate)).cumsum(axis=1)

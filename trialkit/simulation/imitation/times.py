@@ -92,7 +92,8 @@ def _hazard(times: Floats, time: Floats, event: Floats) -> Floats:
     at_risk = len(time) - np.sort(time).searchsorted(times)
     events = np.bincount(times.searchsorted(time[event == 1]), minlength=len(times))
     with np.errstate(divide="ignore"):
-        return np.minimum(-np.log1p(-events / np.maximum(at_risk, 1)).cumsum(), _CERTAIN)
+        hazard: Floats = -np.log1p(-events / np.maximum(at_risk, 1)).cumsum()
+    return hazard.clip(None, _CERTAIN)
 
 
 def imitate(pilot: Pilot, effect: float | None) -> Outcomes:
