@@ -124,12 +124,12 @@ def plot_validation(result: Result) -> "Figure":
     keys = ["arm", "comparison"] if "comparison" in result.lambdas else ["arm"]
     by_arm = result.validation_curves.groupby(keys, sort=False)
     fits = list(result.lambdas.groupby(keys, sort=False))
-    apart = len(fits) > len(result.arms)
-    rows, across = (len(fits) // 2, 2) if apart else (1, len(fits))
+    apart = "comparison" in keys and len(result.arms) > 2
+    rows, across = ((len(fits) + 1) // 2, 2) if apart else (1, len(fits))
     figure, panels = blank(max(7.5, 2.6 * across), 2.8 * rows, panels=across, rows=rows)
     strata = list(dict.fromkeys(result.lambdas["stratum"]))
     lines = {}
-    for (key, chosen), axes in zip(fits, panels, strict=True):
+    for (key, chosen), axes in zip(fits, panels, strict=False):
         curves = by_arm.get_group(key)
         for _, fit in chosen.iterrows():
             curve = curves[curves["stratum"] == fit["stratum"]]

@@ -25,7 +25,7 @@ def _check_is_a_factor(column: "pd.Series[Any]", levels: frames.Levels, are_code
             f"The subgroup column {name} is blank for every patient analyzed. If it stands in "
             f"another of their rows, name their ID with {option('patient')}"
         )
-    are_codes = are_codes or column.dtype == "category" or column_names.is_site(column.name)
+    are_codes |= isinstance(column.dtype, pd.CategoricalDtype) or column_names.is_site(column.name)
     are_numbers = np.isfinite(frames.parse_numbers(column)[0]).sum() > (levels.codes >= 0).sum() / 2
     if count > _FEW_LEVELS and are_numbers and not are_codes:
         raise DataError(
