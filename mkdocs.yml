@@ -32,6 +32,7 @@ nav:
   - exports.md
   - survival.md
   - classical.md
+  - ordinal.md
   - simulation.md
   - extending.md
   - methods.md

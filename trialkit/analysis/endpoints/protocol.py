@@ -68,7 +68,7 @@ class Endpoint:
     needs_every_arm: ClassVar[bool] = True
     #: The rules of `per_patient` that make sense for it.
     combines_rows_by: ClassVar[tuple[str, ...]] = ()
-    #: The kind of outcome that `population_from_trial` would have to imitate, if it can.
+    #: For `population_from_trial`: "number", "count", "time" or "ordinal", if it reads as those do.
     imitated_as: ClassVar[str | None] = None
 
     def columns(self) -> Mapping[str, str]:
@@ -153,6 +153,8 @@ class Summary:
     selected: tuple[str, ...] = ()
     arms: Mapping[str, Any] = attrs.field(factory=dict)  #: further columns of `result.arms`
     tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
+    #: Tables of text to show after the estimates, by heading.
+    printed: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
     #: Whether the effects within strata are adjusted for covariates.
     adjusts_within_strata: bool = False
     #: Whether the effect is that among patients who share the strata and the selected covariates.

@@ -111,9 +111,7 @@ def reported(effects: Effects, settings: Settings) -> dict[str, Floats]:
         statistic = _own_or(
             effects.statistic, (effects.estimate - settings.null_value) / effects.se
         )
-    se = effects.se
-    if settings.contrast.ratio:
-        se = np.where(np.isinf(se), 1, estimate) * se
+    se = np.where(np.isinf(effects.se), 1, settings.contrast.slope(estimate)) * effects.se
     p_value = p_values(statistic, effects.df, settings.alternative)
     columns = {"estimate": estimate, "se": se, "ci_low": low, "ci_high": high}
     return columns | {"p_value": p_value, "df": effects.df}

@@ -4,7 +4,7 @@ import html
 import math
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -18,6 +18,8 @@ from trialkit.analysis.results.findings import Findings
 
 _WIDTH = 96
 _TESTS_OF_NO_EFFECT = {"logrank_p": "Log-rank p", "cmh_p": "CMH p"}
+#: Starts the name of a row that belongs under the one above.
+INDENT = "  "
 
 
 @attrs.frozen
@@ -26,25 +28,31 @@ class Table:
 
     header: list[str]
     rows: list[list[str]]
+    footer: list[str] = attrs.Factory(list)
 
     def as_text(self) -> str:
         lines = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
-        return "\n".join(
+        body = (
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in lines
         )
+        notes = (
+            textwrap.fill(printable(it), _WIDTH, subsequent_indent=INDENT) for it in self.footer
+        )
+        return "\n".join([*body, *notes])
 
     def as_html(self) -> str:
         head = "".join(f'<th scope="col">{html.escape(cell)}</th>' for cell in self.header)
         body = "".join(
-            f'<tr><th scope="row">{html.escape(name)}</th>'
+            f'<tr><th scope="row">{"&emsp;" * name.startswith(INDENT)}{html.escape(name)}</th>'
             + "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
             + "</tr>"
             for name, *cells in self.rows
         )
-        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+        notes = "".join(f'<p class="aside">{html.escape(it)}</p>' for it in self.footer)
+        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{notes}"
 
 
 def figure(value: float, se: float) -> str:
@@ -249,7 +257,7 @@ def labelled_notes(result: Findings) -> list[tuple[str, str]]:
     return [("Warning" if note in result.warnings else "Note", note) for note in result.notes]
 
 
-def as_text(result: Findings) -> str:
+def as_text(result: Findings, further: Iterable[Table]) -> str:
     def wrapped(lines: list[tuple[str, str]]) -> str:
         indent = max((len(heading) for heading, _ in lines), default=0) + 2
         return "\n".join(
@@ -266,15 +274,16 @@ def as_text(result: Findings) -> str:
         printable(title(result)),
         arm_table(result).as_text(),
         contrast_table(result).as_text(),
+        *(table.as_text() for table in further),
     ]
     parts += [wrapped(facts(result)), wrapped(labelled_notes(result))]
     return "\n\n".join(part for part in parts if part)
 
 
-def as_html(result: Findings) -> str:
+def as_html(result: Findings, further: Iterable[Table]) -> str:
     items = "".join(
         f"<li><b>{heading}:</b> {html.escape(text)}</li>"
         for heading, text in facts(result) + labelled_notes(result)
     )
-    tables = arm_table(result).as_html() + contrast_table(result).as_html()
+    tables = "".join(it.as_html() for it in (arm_table(result), contrast_table(result), *further))
     return f"<div><p><b>{html.escape(title(result))}</b></p>{tables}<ul>{items}</ul></div>"
