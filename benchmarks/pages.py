@@ -115,6 +115,20 @@ def by_design(name):
     return markdown(lines)
 
 
+def by_size(*names):
+    """One line per endpoint and analysis, with the range of its coverage over the designs."""
+    table = pd.concat(map(results, names))
+    return markdown(
+        {"Endpoint": population, "Analysis": analysis}
+        | {f"n = {n}": span(rows["coverage"], "{:.2%}") for n, rows in every.groupby("n")}
+        | {
+            "SE / SD": span(every["mean_se"] / every["sd"], "{:.2f}"),
+            "Failed": every["failed"].sum(),
+        }
+        for (population, analysis), every in table.groupby(["population", "analysis"], sort=False)
+    )
+
+
 def sizes(name):
     return markdown(
         {"Test": test} | {row.design.capitalize(): f"{row.size:.1%}" for row in rows.itertuples()}

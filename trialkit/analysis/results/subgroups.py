@@ -33,7 +33,8 @@ class _Effect:
 
 def _with_whole_strata(analysis: BaseAnalysis, trial: Encoded, said: list[str]) -> Encoded:
     """Strata that lack an arm here are pooled, unless the analysis drops them and can."""
-    if trial.sizes().all():
+    keeps = analysis.sparse_strata == "error" and not analysis._endpoint.needs_every_arm
+    if keeps or trial.sizes().all():
         return trial
     if analysis.sparse_strata == "drop":
         try:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from trialkit.cli.analyze.flags import conditions, settings
+from trialkit.cli.analyze.flags import conditions, settings, with_settings
 from trialkit.cli.console import show
 from trialkit.cli.options import Format, Overwrite, Style, flag, given, names
 from trialkit.cli.reading import with_reading_flags
@@ -76,6 +76,9 @@ def analyze(
     categorical: Annotated[
         _Texts, flag("COLUMNS", "Covariates whose numbers are codes for categories.")
     ] = None,
+    subgroups: Annotated[
+        _Texts, flag("COLUMNS", "Baseline columns within whose levels to repeat the analysis.")
+    ] = None,
     adjust: Annotated[
         _Text,
         flag(
@@ -88,7 +91,9 @@ def analyze(
     by_stratum: Annotated[
         bool, typer.Option("--by-stratum", help="Fit the adjustment within each stratum.")
     ] = False,
-    family: Annotated[_Text, flag("NAME", "For glm: gaussian, binomial or poisson.")] = None,
+    family: Annotated[
+        _Text, flag("NAME", "For glm: gaussian, binomial, poisson or negative-binomial.")
+    ] = None,
     unpenalized: Annotated[
         _Texts, flag("COLUMNS", "Covariates that a penalized method must keep in full.")
     ] = None,
@@ -105,8 +110,9 @@ def analyze(
         _Text,
         flag(
             "NAME",
-            "difference (the default), risk-ratio, odds-ratio, rate-ratio or hazard-ratio. "
-            "A ratio may start with log-, and log-hazard-ratio is the default with --time.",
+            "difference (the default), risk-ratio, odds-ratio, rate-ratio, hazard-ratio, or one "
+            "of the endpoint's own. A ratio may start with log-, and log-hazard-ratio is the "
+            "default with --time.",
         ),
     ] = None,
     event_value: Annotated[
@@ -123,8 +129,19 @@ def analyze(
     censor: Annotated[
         _Text, flag("COLUMN", "In place of --event: a column such as CNSR, where 0 is the event.")
     ] = None,
+    ties: Annotated[_Text, flag("RULE", "For a hazard ratio: breslow or efron.")] = None,
+    horizon: Annotated[
+        float | None, flag("TIME", "For the endpoints restricted-mean and risk-at.")
+    ] = None,
+    competing: Annotated[
+        _Texts, flag("VALUES", "For risk-at: the codes of competing events.")
+    ] = None,
+    better: Annotated[_Text, flag("SIDE", "For the endpoint ordinal: higher or lower.")] = None,
+    levels: Annotated[
+        _Texts, flag("VALUES", "For ordinal: its levels, from lowest to highest.")
+    ] = None,
     variance: Annotated[
-        _Text, flag("NAME", "small-sample (the default), asymptotic or df-adjusted.")
+        _Text, flag("NAME", "For most endpoints: small-sample, asymptotic or df-adjusted.")
     ] = None,
     allocation: Annotated[
         _Texts, flag("ARM=SHARE,...", "The target allocation, for the last two variances.")
@@ -187,8 +204,9 @@ def analyze(
     )
     Request(
         job=job,
-        options=settings("--endpoint-option", endpoint_option)
-        | given(
+        options=with_settings(
+            "--endpoint-option",
+            endpoint_option,
             endpoint=endpoint,
             outcome=outcome,
             treatment=treatment,
@@ -202,6 +220,12 @@ def analyze(
             time=time,
             event=event,
             censor=censor,
+            ties=ties,
+            horizon=horizon,
+            competing=names(competing),
+            better=better,
+            levels=names(levels),
+            subgroups=names(subgroups),
             where=conditions(where),
             patient=names(patient),
             per_patient=per_patient,
@@ -216,8 +240,9 @@ def analyze(
             sparse_strata=sparse_strata,
         ),
         adjust=adjust,
-        adjust_options=settings("--adjust-option", adjust_option)
-        | given(
+        adjust_options=with_settings(
+            "--adjust-option",
+            adjust_option,
             by_stratum=by_stratum or None,
             family=family,
             unpenalized=names(unpenalized),

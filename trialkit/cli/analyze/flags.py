@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from trialkit._labels import quoted
+from trialkit.cli.options import given
 from trialkit.errors import SpecificationError
 
 _CONDITION = re.compile(r"(.+?)(?:\s*(==|!=|<=|>=|=|<|>)\s*(.+)| is (present|missing))")
@@ -24,6 +25,14 @@ def settings(flag: str, pairs: Sequence[str] | None) -> dict[str, Any]:
         except tomllib.TOMLDecodeError:
             found[key] = text
     return found
+
+
+def with_settings(flag: str, pairs: Sequence[str] | None, /, **flags: Any) -> dict[str, Any]:
+    """The flags that were given, and the KEY=VALUE pairs of one more."""
+    found, own = settings(flag, pairs), given(**flags)
+    for key in (key for key in found if key in own and found[key] != own[key]):
+        raise SpecificationError(f"{flag} and its own flag both set {quoted(key)}. Give it once.")
+    return found | own
 
 
 def conditions(texts: Sequence[str] | None) -> dict[str, Any] | None:
