@@ -30,7 +30,10 @@ nav:
   - service.md
   - analysis.md
   - exports.md
+  - repeated.md
   - survival.md
+  - classical.md
+  - ordinal.md
   - simulation.md
   - extending.md
   - methods.md

@@ -115,10 +115,36 @@ def by_design(name):
     return markdown(lines)
 
 
+def by_size(*names):
+    """One line per endpoint and analysis, with the range of its coverage over the designs."""
+    table = pd.concat(map(results, names))
+    return markdown(
+        {"Endpoint": population, "Analysis": analysis}
+        | {f"n = {n}": span(rows["coverage"], "{:.2%}") for n, rows in every.groupby("n")}
+        | {
+            "SE / SD": span(every["mean_se"] / every["sd"], "{:.2f}"),
+            "Failed": every["failed"].sum(),
+        }
+        for (population, analysis), every in table.groupby(["population", "analysis"], sort=False)
+    )
+
+
 def sizes(name):
     return markdown(
         {"Test": test} | {row.design.capitalize(): f"{row.size:.1%}" for row in rows.itertuples()}
         for test, rows in results(name).groupby("test", sort=False)
+    )
+
+
+def non_inferiority():
+    methods = {"default": "Default", "score": "Score", "corrected": "Score, `continuity=0.25`"}
+    return markdown(
+        {"Treated : controls": f"{treated} : {controls}"}
+        | {"Default, at 95% cure": span(rows.query("cure == 0.95")["default"])}
+        | {f"{title}, highest": f"{rows[name].max():.2%}" for name, title in methods.items()}
+        for (treated, controls), rows in results("non_inferiority").groupby(
+            ["treated", "controls"], sort=False
+        )
     )
 
 

@@ -23,8 +23,14 @@ from .analysis.conformance import check_adjuster as check_adjuster
 from .analysis.conformance import check_endpoint as check_endpoint
 from .analysis.data.expansion import expand_covariates as expand_covariates
 from .analysis.data.rows import Selection as Selection
+from .analysis.endpoints.classical.ancova import Ancova as Ancova
+from .analysis.endpoints.classical.cox import Cox as Cox
+from .analysis.endpoints.classical.mantel_haenszel import MantelHaenszel as MantelHaenszel
+from .analysis.endpoints.classical.miettinen_nurminen import MiettinenNurminen as MiettinenNurminen
+from .analysis.endpoints.classical.negative_binomial import NegativeBinomial as NegativeBinomial
 from .analysis.endpoints.horizon import RestrictedMean as RestrictedMean
 from .analysis.endpoints.horizon import RiskAt as RiskAt
+from .analysis.endpoints.ordinal import Ordinal as Ordinal
 from .analysis.endpoints.protocol import Endpoint as Endpoint
 from .analysis.endpoints.protocol import Wording as Wording
 from .analysis.endpoints.protocol import register_endpoint as register_endpoint
@@ -65,8 +71,10 @@ from .errors import TrialkitError as TrialkitError
 from .errors import TrialkitWarning as TrialkitWarning
 from .reporting.curve_plots import plot_incidence as plot_incidence
 from .reporting.curve_plots import plot_survival as plot_survival
+from .reporting.ordinal_plots import plot_distribution as plot_distribution
 from .reporting.report import write_report as write_report
 from .reporting.result_plots import plot_forest as plot_forest
+from .reporting.result_plots import plot_sensitivity as plot_sensitivity
 from .reporting.result_plots import plot_validation as plot_validation
 from .reporting.study_plots import plot_designs as plot_designs
 from .reporting.study_plots import plot_power as plot_power

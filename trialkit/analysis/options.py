@@ -115,8 +115,13 @@ class BaseAnalysis(DataOptions):
         """For a vast trial in which nobody has dropped out."""
         return attrs.evolve(self, missing_outcome="drop")
 
+    @property
+    def _sparse_rule(self) -> str:
+        no_obstacle = self.sparse_strata == "error" and not self._endpoint.needs_every_arm
+        return "keep" if no_obstacle else self.sparse_strata
+
     def _fit_coded(self, trial: Encoded, notes: Notes, settings: Settings | None = None) -> Fit:
-        whole = complete_strata(trial, self.sparse_strata, notes)
+        whole = complete_strata(trial, self._sparse_rule, notes)
         return self._endpoint.fit(whole, settings or self._settings, notes)
 
 

@@ -17,7 +17,7 @@ AnyAnalysis = Analysis | SurvivalAnalysis | RepeatedAnalysis
 
 #: The options that describe the trial, and so hold whatever the outcome.
 _TRIAL_WIDE = (
-    "treatment control strata covariates categorical comparisons confidence "
+    "treatment control strata covariates categorical subgroups comparisons confidence "
     "missing_outcome sparse_strata where patient"
 ).split()
 #: The options that describe the outcome's columns, and so hold whatever is made of them.
@@ -50,7 +50,9 @@ def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:
 
 def is_repeated(options: Mapping[str, Any]) -> bool:
     several = isinstance(options.get("outcome"), list | tuple)
-    return "endpoint" not in options and (several or "visit" in options)
+    return "endpoint" not in options and (
+        several or not {"visit", "covariates_by_visit"}.isdisjoint(options)
+    )
 
 
 def analysis_from_dict(description: Mapping[str, Any]) -> AnyAnalysis:

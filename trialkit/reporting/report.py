@@ -17,6 +17,7 @@ from trialkit._registry import options_of
 from trialkit.analysis.adjusters.protocol import ADJUSTERS
 from trialkit.analysis.data.encoding import prepare_to_fit
 from trialkit.analysis.results import display
+from trialkit.analysis.results.further import further_tables
 from trialkit.analysis.results.result import (
     Result,
     as_json_value,
@@ -28,7 +29,10 @@ from trialkit.errors import DataError, SpecificationError
 from trialkit.reporting import result_plots
 from trialkit.reporting.baseline import baseline_table
 from trialkit.reporting.curve_plots import plot_incidence, plot_survival
+from trialkit.reporting.flow import MOST_ARMS_DRAWN, flow_of, missing_by_visit, plot_flow
 from trialkit.reporting.methods_text import methods_paragraph
+from trialkit.reporting.ordinal_plots import plot_distribution
+from trialkit.reporting.visit_plots import plot_visits
 from trialkit.rerandomization import RandomizationTest
 from trialkit.tables.frames import as_frame
 from trialkit.tables.writer import write_atomically
@@ -38,11 +42,13 @@ if TYPE_CHECKING:
 
 #: The figure that shows each of a result's tables, with its caption.
 _PLOTS = {
+    "visit_means": ("Adjusted means by visit.", plot_visits),
     "kaplan_meier": ("Kaplan–Meier curves, not adjusted. Ticks mark censoring.", plot_survival),
     "cumulative_incidence": (
         "Cumulative incidence, not adjusted. Ticks mark censoring.",
         plot_incidence,
     ),
+    "distribution": ("The outcome in each arm, not adjusted.", plot_distribution),
 }
 
 
@@ -58,7 +64,11 @@ def _image(figure: "Figure") -> str:
 
 def _figures(result: Result) -> list[tuple[str, str]]:
     caveat = " Within strata it is not adjusted." * (not result._summary.adjusts_within_strata)
-    figures = [(f"The effect by stratum and overall.{caveat}", result_plots.plot_forest(result))]
+    parts = (
+        "subgroup and overall." if result.analysis.subgroups else f"stratum and overall.{caveat}"
+    )
+    figures = [(f"The effect by {parts}", result_plots.plot_forest(result))]
+    figures *= bool(result.analysis.subgroups or len(result.stratum_effects))
     shown = set(result.tables)
     if {"kaplan_meier", "cumulative_incidence"} <= shown:
         # They mirror each other, so show the one that rises if risks are compared.
@@ -91,6 +101,7 @@ def _section(name: str, result: Result, design: Design | None) -> dict[str, Any]
         "title": display.title(result, result._prepared.title),
         "arms": display.arm_table(result),
         "effects": _beside_unadjusted(result),
+        "further": further_tables(result),
         "facts": display.facts(result),
         "remarks": [note for note in result.notes if note not in result.warnings],
         "figures": _figures(result),
@@ -120,8 +131,9 @@ def render_report(
     test: RandomizationTest | None,
     warnings: Sequence[str] = (),
     sources: Sequence[tuple[str, str]] = (),
+    statuses: Mapping[str, str] | None = None,
 ) -> str:
-    """The report's HTML. `warnings` and `sources` are what a command adds about its inputs."""
+    """The report's HTML. `warnings`, `sources` and a ledger's `statuses` tell of the inputs."""
     results = [("Primary analysis", primary)]
     results += [(f"Supporting analysis: {name}", result) for name, result in supporting.items()]
     given = {message for _, result in results for message in result.warnings}
@@ -133,6 +145,8 @@ def render_report(
     seeds += [("Seed (randomization test)", str(test.seed))] if test else []
     text = data.to_csv(index=False, lineterminator="\n")
     baseline, left_out = baseline_table(primary, data)
+    flow = flow_of(primary, data, statuses)
+    alike = {name: it for name, it in supporting.items() if result_plots.same_question(primary, it)}
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("trialkit.reporting", "templates"),
         autoescape=True,
@@ -146,6 +160,10 @@ def render_report(
         + [(name, message) for name, result in results for message in result.warnings],
         baseline=baseline,
         left_out=left_out,
+        flow=flow.as_table(),
+        flow_image=_image(plot_flow(flow)) if len(flow.arms) <= MOST_ARMS_DRAWN else None,
+        missing=missing_by_visit(primary) if "visit_means" in primary.tables else None,
+        sensitivity=_image(result_plots.plot_sensitivity(primary, alike)) if alike else None,
         test=test,
         provenance=[
             *sources,

@@ -13,7 +13,7 @@ from trialkit.analysis.adjusters.fixed import Unadjusted
 from trialkit.analysis.adjusters.ols import OLS
 from trialkit.analysis.adjusters.protocol import Adjuster
 from trialkit.analysis.inference import omnibus
-from trialkit.analysis.inference.contrasts import Effects, pairs_of
+from trialkit.analysis.inference.contrasts import EFFECT_FIELDS, Effects, pairs_of
 from trialkit.analysis.inference.estimator import Moments
 from trialkit.analysis.inference.scales import DIFFERENCE, Contrast
 from trialkit.analysis.inference.settings import Settings
@@ -68,9 +68,11 @@ class Endpoint:
     conditional_on: ClassVar[tuple[str, ...]] = ()
     #: The roles whose columns hold labels, in which a number is never a code for missing.
     label_roles: ClassVar[tuple[str, ...]] = ()
+    #: If False, strata that lack an arm are kept as they are, unless the user pools or drops them.
+    needs_every_arm: ClassVar[bool] = True
     #: The rules of `per_patient` that make sense for it.
     combines_rows_by: ClassVar[tuple[str, ...]] = ()
-    #: The kind of outcome that `population_from_trial` would have to imitate, if it can.
+    #: For `population_from_trial`: "number", "count", "time" and so on, if it reads as those do.
     imitated_as: ClassVar[str | None] = None
 
     def columns(self) -> Mapping[str, str]:
@@ -93,7 +95,7 @@ class Endpoint:
         return Wording(outcome=" and ".join(f"{{{role}}}" for role in self.columns()))
 
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> "Fit":
-        """Compare the arms of a trial whose strata all have every arm."""
+        """Compare the arms of a trial whose strata all have every arm, if it needs that."""
         raise NotImplementedError
 
     def is_risk(self, measured: Measured) -> bool:
@@ -159,8 +161,12 @@ class Summary:
     selected: tuple[str, ...] = ()
     arms: Mapping[str, Any] = attrs.field(factory=dict)  #: further columns of `result.arms`
     tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
+    #: Tables of text to show after the estimates, by heading.
+    printed: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
     #: Whether the effects within strata are adjusted for covariates.
     adjusts_within_strata: bool = False
+    #: Whether the effect is that among patients who share the strata and the selected covariates.
+    conditional: bool = False
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -229,13 +235,13 @@ class Fit:
         """The effects as (strata, comparisons), and the test that the strata share them."""
         bare, settings = self.trial.without_covariates(), self.settings.unadjusted()
         sizes = bare.sizes()
-        found = np.full((3, len(sizes), len(self.pairs)), np.nan)
+        found = np.full((EFFECT_FIELDS, len(sizes), len(self.pairs)), np.nan)
         for stratum, rows in enumerate(bare.rows_by_stratum()):
             try:
                 effects = self.endpoint.fit(bare.take(rows), settings, Notes()).effects()
             except DataError:
                 continue
-            found[:, stratum] = effects.estimate, effects.se, effects.df
+            found[:, stratum] = effects.stacked()
         effects = Effects(*found)
         if len(sizes) == 1:
             return effects, None
@@ -243,8 +249,8 @@ class Fit:
         if events is None:
             telling = np.minimum(sizes[:, :1], sizes[:, 1:]).astype(float)
         else:
-            counts = np.bincount(bare.cells(), events).reshape(sizes.shape)
-            telling = counts[:, :1] + counts[:, 1:]
+            counts = np.bincount(bare.cells(), events, sizes.size).reshape(sizes.shape)
+            telling = (counts[:, :1] + counts[:, 1:]) * (sizes[:, :1] * sizes[:, 1:] > 0)
         return effects, omnibus.heterogeneity_by_comparison(effects, telling)
 
 

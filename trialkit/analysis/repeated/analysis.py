@@ -194,7 +194,7 @@ class RepeatedAnalysis(BaseAnalysis):
             raise SpecificationError(
                 f"For a table with a row for each visit, give one {option('outcome')} with "
                 f"{option('visit')} and {option('patient')} For one with a column for each visit, "
-                "list those columns as the outcome."
+                "list those columns as the outcome (on the command line, in --outcomes)."
             )
         if not is_long and len(self.visits) not in (0, len(columns)):
             raise _fields.refuse("visits", f"a name for each of {listing(columns)}", self.visits)

@@ -111,6 +111,11 @@ class VisitsFit(Fit):
     def primary(self) -> int:
         return self.endpoint.primary(list(self.model.visits))
 
+    @property
+    def primary_weights(self) -> Floats:
+        """Each visit's part in the primary effect."""
+        return np.asarray(self._visit_weights[self.primary])
+
     def _weights(self, of_arms: Floats, visits: list[int] | slice) -> Floats:
         each = np.einsum("vt,ca->vcat", self._visit_weights[visits], of_arms)
         return np.asarray(each.reshape(-1, *each.shape[2:]))

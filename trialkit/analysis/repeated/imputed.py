@@ -192,7 +192,7 @@ class ImputedFit(VisitsFit):
 
     def shifted(self) -> Callable[[Floats], Effects]:
         """Exact for least squares. Otherwise, linear between no shift and one of a whole SD."""
-        visit, matrix, unit = self._visit_weights[self.primary], self._pair_matrix, self.model.unit
+        visit, matrix, unit = self.primary_weights, self._pair_matrix, self.model.unit
         imputed = np.isnan(outcomes_in(self.trial.measured)[1]) @ visit
         marks = np.eye(matrix.shape[1])[self.trial.arm] * imputed[:, None]
         base = (self._completed @ visit)[:, None]

@@ -4,7 +4,7 @@ import html
 import math
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -17,6 +17,9 @@ from trialkit.analysis.inference.omnibus import OmnibusTest
 from trialkit.analysis.results.findings import Findings
 
 _WIDTH = 96
+_TESTS_OF_NO_EFFECT = {"logrank_p": "Log-rank p", "cmh_p": "CMH p"}
+#: Starts the name of a row that belongs under the one above.
+INDENT = "  "
 
 
 @attrs.frozen
@@ -25,25 +28,31 @@ class Table:
 
     header: list[str]
     rows: list[list[str]]
+    footer: list[str] = attrs.Factory(list)
 
     def as_text(self) -> str:
         lines = [[printable(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
-        return "\n".join(
+        body = (
             "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
             for row in lines
         )
+        notes = (
+            textwrap.fill(printable(it), _WIDTH, subsequent_indent=INDENT) for it in self.footer
+        )
+        return "\n".join([*body, *notes])
 
     def as_html(self) -> str:
         head = "".join(f'<th scope="col">{html.escape(cell)}</th>' for cell in self.header)
         body = "".join(
-            f'<tr><th scope="row">{html.escape(name)}</th>'
+            f'<tr><th scope="row">{"&emsp;" * name.startswith(INDENT)}{html.escape(name)}</th>'
             + "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
             + "</tr>"
             for name, *cells in self.rows
         )
-        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>"
+        notes = "".join(f'<p class="aside">{html.escape(it)}</p>' for it in self.footer)
+        return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{notes}"
 
 
 def figure(value: float, se: float) -> str:
@@ -83,6 +92,7 @@ def contrast_name(result: Findings) -> str:
     wording = result._wording
     title = result.analysis._settings.contrast.title
     title = title.replace("{measure}", wording.measure).replace("{ratio}", wording.ratio)
+    title = f"conditional {title}" if result.conditional_on else title
     return title[:1].upper() + title[1:]
 
 
@@ -113,6 +123,7 @@ def arm_table(result: Findings) -> Table:
     counts = {
         "n": "n",
         "dropped": "Dropped",
+        "seen": "Seen",
         "events": "Events",
         "competing": "Competing",
         "follow_up": "Follow-up",
@@ -152,9 +163,9 @@ def effect_table(result: Findings, effects: pd.DataFrame, names: list[str], head
         "SE": [figure(row.se, precision) for row in rows],
         interval_title(result): [interval_text(row, precision) for row in rows],
     }
-    for column, name in (("p_value", "p"), ("p_holm", "Holm p"), ("logrank_p", "Log-rank p")):
+    for column, name in {"p_value": "p", "p_holm": "Holm p", **_TESTS_OF_NO_EFFECT}.items():
         if column in effects:
-            if column == "logrank_p" and result.analysis.null is not None:
+            if column in _TESTS_OF_NO_EFFECT and result.analysis.null is not None:
                 name += " (of no effect)"
             columns[name] = [p_text(value) for value in effects[column]]
     return _from_columns(columns)
@@ -192,7 +203,7 @@ def hypothesis(result: Findings) -> str:
     relation = relations[settings.alternative]
     text = f"{name} {relation} {null:g}"
     if settings.contrast.is_log:
-        plain = f"{name.removeprefix('log ')} {relation} {math.exp(min(null, 700)):.3g}"
+        plain = f"{name.replace('log ', '', 1)} {relation} {math.exp(min(null, 700)):.3g}"
         return f"{plain} ({text})" if null else plain
     is_risk = result.analysis._endpoint.is_risk(result._prepared.encoded.measured)
     if is_risk and null and settings.contrast.link == "identity":
@@ -228,8 +239,18 @@ def facts(result: Findings) -> list[tuple[str, str]]:
         if len(reductions) > 1:
             named = zip(reductions, comparison_names(result), strict=True)
             reductions = [f"{share} ({name})" for share, name in named]
-        lines.append(("Variance reduction", ", ".join(reductions) + " against no adjustment"))
+        if not result.conditional_on:
+            lines.append(("Variance reduction", ", ".join(reductions) + " against no adjustment"))
+    if result.conditional_on:
+        given = listing(result.conditional_on, most=30, quote=False)
+        lines.append(("Conditional on", f"{given}. It compares patients who are alike in these."))
     lines.append(("Variance", _inference(result)))
+    for column in result.contrasts.filter(regex="^se_"):
+        if (kind := str(column)[3:].replace("_", "-")) != result.analysis._settings.variance:
+            errors = (
+                figure(it, result.contrasts["se"].median()) for it in result.contrasts[column]
+            )
+            lines.append(("Other SE", f"{', '.join(errors)} ({kind}), not used above"))
     if result.analysis.null is not None or result.analysis.alternative != "two-sided":
         lines.append(("Alternative", hypothesis(result)))
     if result.joint_test:
@@ -243,7 +264,7 @@ def labelled_notes(result: Findings) -> list[tuple[str, str]]:
     return [("Warning" if note in result.warnings else "Note", note) for note in result.notes]
 
 
-def as_text(result: Findings) -> str:
+def as_text(result: Findings, further: Iterable[Table]) -> str:
     def wrapped(lines: list[tuple[str, str]]) -> str:
         indent = max((len(heading) for heading, _ in lines), default=0) + 2
         return "\n".join(
@@ -260,15 +281,16 @@ def as_text(result: Findings) -> str:
         printable(title(result)),
         arm_table(result).as_text(),
         contrast_table(result).as_text(),
+        *(table.as_text() for table in further),
     ]
     parts += [wrapped(facts(result)), wrapped(labelled_notes(result))]
     return "\n\n".join(part for part in parts if part)
 
 
-def as_html(result: Findings) -> str:
+def as_html(result: Findings, further: Iterable[Table]) -> str:
     items = "".join(
         f"<li><b>{heading}:</b> {html.escape(text)}</li>"
         for heading, text in facts(result) + labelled_notes(result)
     )
-    tables = arm_table(result).as_html() + contrast_table(result).as_html()
+    tables = "".join(it.as_html() for it in (arm_table(result), contrast_table(result), *further))
     return f"<div><p><b>{html.escape(title(result))}</b></p>{tables}<ul>{items}</ul></div>"

@@ -15,6 +15,7 @@ from trialkit.analysis.endpoints.protocol import Fit, Summary, Wording
 from trialkit.analysis.inference import contrasts
 from trialkit.analysis.inference.omnibus import OmnibusTest
 from trialkit.analysis.options import BaseAnalysis
+from trialkit.analysis.results.subgroups import subgroup_tables
 from trialkit.analysis.trial import Notes
 from trialkit.errors import DataError, Message, warn
 
@@ -78,6 +79,12 @@ class Findings:
     _wording: Wording
     _summary: Summary
 
+    @property
+    def conditional_on(self) -> tuple[str, ...]:
+        """The strata and covariates on which the effect is conditional, if it is."""
+        given = (*map(str, self._prepared.strata), *self.selected)
+        return given if self._summary.conditional else ()
+
     @classmethod
     def _of(cls, analysis: BaseAnalysis, data: Any, design: Any) -> Self:
         notes, endpoint, settings = Notes(), analysis._endpoint, analysis._settings
@@ -96,6 +103,7 @@ class Findings:
         _advise_on_adjuster(analysis, fit, notes)
         summary = fit.summarize(notes)
         tables = {**summary.tables, **endpoint.tables(trial, settings)}
+        tables |= subgroup_tables(analysis, prepared.encoded, prepared.subgroups)
         arms = _arms(prepared, fit, summary)
         if "arms" in tables:
             arms = arms.join(tables.pop("arms").set_axis(arms.index))
@@ -105,7 +113,7 @@ class Findings:
         )
         for message in warnings:
             warn(message)
-        reduction = 1 - (effects.se / crude.se) ** 2
+        reduction = np.zeros(len(table)) if bare is fit else 1 - (effects.se / crude.se) ** 2
         return cls(
             analysis=analysis,
             method=summary.method,

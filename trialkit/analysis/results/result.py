@@ -15,6 +15,7 @@ from trialkit._registry import options_of
 from trialkit._version import __version__
 from trialkit.analysis.results import display
 from trialkit.analysis.results.findings import Findings
+from trialkit.analysis.results.further import further_tables
 from trialkit.errors import SpecificationError
 
 _TOO_LONG = ("kaplan_meier", "cumulative_incidence", "validation_curves", "completed")
@@ -61,7 +62,8 @@ class Result(Findings):
     unadjusted
         The same table from the stratified analysis without covariates.
     variance_reduction
-        For each contrast, the share of the unadjusted variance that adjustment removed.
+        For each contrast, the share of the unadjusted variance that adjustment removed. If the
+        effect is `conditional_on` covariates, the two variances are of different estimands.
     arms
         By arm, the control first: patients analyzed (n) and dropped, and a summary of the outcome.
         For a time to event it has the median, with median_low and median_high: infinite where
@@ -112,6 +114,7 @@ class Result(Findings):
         content = {
             "specification": options_of(self.analysis),
             "method": self.method,
+            "conditional_on": self.conditional_on,
             "selection": self.selection,
             "arms": self.arms,
             "contrasts": tables,
@@ -158,6 +161,19 @@ class Result(Findings):
         """Likewise, with competing events and the incidence. Neither table is adjusted."""
         return self._table("cumulative_incidence")
 
+    @property
+    def subgroup_effects(self) -> pd.DataFrame:
+        """With `subgroups`: the contrasts by subgroup (the column), level, arm and versus.
+
+        The level of a blank is None. `note` says why a figure is NaN, or what to be wary of.
+        """
+        return self._table("subgroup_effects")
+
+    @property
+    def interactions(self) -> pd.DataFrame:
+        """By subgroup, arm and versus: the `OmnibusTest` that the levels share their effect."""
+        return self._table("interactions")
+
     def _tables_as_plain(self) -> dict[str, Any]:
         """Those that are not too long to read."""
         plain: dict[str, Any] = {k: it for k, it in self.tables.items() if k not in _TOO_LONG}
@@ -172,10 +188,10 @@ class Result(Findings):
         return plain
 
     def __repr__(self) -> str:
-        return display.as_text(self)
+        return display.as_text(self, further_tables(self).values())
 
     def _repr_html_(self) -> str:
-        return display.as_html(self)
+        return display.as_html(self, further_tables(self).values())
 
 
 @attrs.frozen(kw_only=True, eq=False, repr=False)

@@ -5,10 +5,11 @@ from typing import Annotated, Any
 
 import typer
 
-from trialkit.cli.analyze.flags import conditions, settings
+from trialkit.cli.analyze.flags import conditions, settings, with_settings
 from trialkit.cli.console import show
 from trialkit.cli.options import Format, Overwrite, Style, flag, given, names
 from trialkit.cli.reading import with_reading_flags
+from trialkit.errors import SpecificationError
 
 
 def register(app: typer.Typer) -> None:
@@ -40,6 +41,33 @@ def analyze(
         Path | None, flag("FILE", "A trial.toml with the analysis. Flags change what it says.")
     ] = None,
     outcome: Annotated[_Text, flag("COLUMN", "A continuous, binary or count outcome.")] = None,
+    outcomes: Annotated[
+        _Texts, flag("COLUMNS", "Repeated measures in a wide table: each visit's column, in order.")
+    ] = None,
+    visit: Annotated[
+        _Text, flag("COLUMN", "Repeated measures in a long table: the visit. Needs --patient.")
+    ] = None,
+    visits: Annotated[_Texts, flag("VALUES", "The visits to analyze, first to last.")] = None,
+    primary_visit: Annotated[
+        _Text, flag("VALUE", "A visit or average. By default the last.")
+    ] = None,
+    covariates_by_visit: Annotated[
+        _Texts, flag("COLUMNS", "Covariates with a slope for each visit.")
+    ] = None,
+    covariance: Annotated[
+        _Texts, flag("NAMES", "Between visits: unstructured, and any structures to fall back on.")
+    ] = None,
+    covariance_by_arm: Annotated[
+        bool, typer.Option("--covariance-by-arm", help="Give each arm its own covariance.")
+    ] = False,
+    reference: Annotated[
+        _Text, flag("ARM", "The arm to impute from. By default the control.")
+    ] = None,
+    intercurrent_event: Annotated[_Text, flag("COLUMN", "Each patient's kind of event.")] = None,
+    intercurrent_visit: Annotated[_Text, flag("COLUMN", "The first visit that it affects.")] = None,
+    strategies: Annotated[
+        _Texts, flag("EVENT=RULE,...", "For each kind of event, a rule of --missing-outcome.")
+    ] = None,
     endpoint: Annotated[
         _Text, flag("NAME", "What to compare. --list-endpoints shows the names.")
     ] = None,
@@ -76,6 +104,9 @@ def analyze(
     categorical: Annotated[
         _Texts, flag("COLUMNS", "Covariates whose numbers are codes for categories.")
     ] = None,
+    subgroups: Annotated[
+        _Texts, flag("COLUMNS", "Baseline columns within whose levels to repeat the analysis.")
+    ] = None,
     adjust: Annotated[
         _Text,
         flag(
@@ -88,7 +119,9 @@ def analyze(
     by_stratum: Annotated[
         bool, typer.Option("--by-stratum", help="Fit the adjustment within each stratum.")
     ] = False,
-    family: Annotated[_Text, flag("NAME", "For glm: gaussian, binomial or poisson.")] = None,
+    family: Annotated[
+        _Text, flag("NAME", "For glm: gaussian, binomial, poisson or negative-binomial.")
+    ] = None,
     unpenalized: Annotated[
         _Texts, flag("COLUMNS", "Covariates that a penalized method must keep in full.")
     ] = None,
@@ -105,8 +138,9 @@ def analyze(
         _Text,
         flag(
             "NAME",
-            "difference (the default), risk-ratio, odds-ratio, rate-ratio or hazard-ratio. "
-            "A ratio may start with log-, and log-hazard-ratio is the default with --time.",
+            "difference (the default), risk-ratio, odds-ratio, rate-ratio, hazard-ratio, or one "
+            "of the endpoint's own. A ratio may start with log-, and log-hazard-ratio is the "
+            "default with --time.",
         ),
     ] = None,
     event_value: Annotated[
@@ -123,8 +157,19 @@ def analyze(
     censor: Annotated[
         _Text, flag("COLUMN", "In place of --event: a column such as CNSR, where 0 is the event.")
     ] = None,
+    ties: Annotated[_Text, flag("RULE", "For a hazard ratio: breslow or efron.")] = None,
+    horizon: Annotated[
+        float | None, flag("TIME", "For the endpoints restricted-mean and risk-at.")
+    ] = None,
+    competing: Annotated[
+        _Texts, flag("VALUES", "For risk-at: the codes of competing events.")
+    ] = None,
+    better: Annotated[_Text, flag("SIDE", "For the endpoint ordinal: higher or lower.")] = None,
+    levels: Annotated[
+        _Texts, flag("VALUES", "For ordinal: its levels, from lowest to highest.")
+    ] = None,
     variance: Annotated[
-        _Text, flag("NAME", "small-sample (the default), asymptotic or df-adjusted.")
+        _Text, flag("NAME", "For most endpoints: small-sample, asymptotic or df-adjusted.")
     ] = None,
     allocation: Annotated[
         _Texts, flag("ARM=SHARE,...", "The target allocation, for the last two variances.")
@@ -176,6 +221,8 @@ def analyze(
     from trialkit.running import Job
     from trialkit.spec.sections import Spec, read_spec
 
+    if outcome and outcomes:
+        raise SpecificationError("Give --outcome or --outcomes, not both.")
     shares = names(allocation)
     job = Job(
         spec=read_spec(spec) if spec else Spec(Path(), {}),
@@ -187,10 +234,21 @@ def analyze(
     )
     Request(
         job=job,
-        options=settings("--endpoint-option", endpoint_option)
-        | given(
+        options=with_settings(
+            "--endpoint-option",
+            endpoint_option,
             endpoint=endpoint,
-            outcome=outcome,
+            outcome=names(outcomes) or outcome,
+            visit=visit,
+            visits=names(visits),
+            primary_visit=primary_visit,
+            covariates_by_visit=names(covariates_by_visit),
+            covariance=names(covariance),
+            covariance_by_arm=covariance_by_arm or None,
+            reference=reference,
+            intercurrent_event=intercurrent_event,
+            intercurrent_visit=intercurrent_visit,
+            strategies=strategies and settings("--strategies", names(strategies)),
             treatment=treatment,
             control=control,
             strata=names(strata),
@@ -202,6 +260,12 @@ def analyze(
             time=time,
             event=event,
             censor=censor,
+            ties=ties,
+            horizon=horizon,
+            competing=names(competing),
+            better=better,
+            levels=names(levels),
+            subgroups=names(subgroups),
             where=conditions(where),
             patient=names(patient),
             per_patient=per_patient,
@@ -216,8 +280,9 @@ def analyze(
             sparse_strata=sparse_strata,
         ),
         adjust=adjust,
-        adjust_options=settings("--adjust-option", adjust_option)
-        | given(
+        adjust_options=with_settings(
+            "--adjust-option",
+            adjust_option,
             by_stratum=by_stratum or None,
             family=family,
             unpenalized=names(unpenalized),
