@@ -98,7 +98,7 @@ def test_a_level_that_lacks_one_arm_keeps_its_other_comparisons():
     assert kept.estimate == pytest.approx(alone.estimate)
     tests = result.interactions.iloc[2:]
     assert tests["df"].tolist() == [1, 2]
-    assert "Leaves out 'top'" in tests["note"].iloc[0]
+    assert "Leaves out the level 'top'" in tests["note"].iloc[0]
     assert "band = top: Arm 1 has no patients." in str(result)
 
 

@@ -102,6 +102,8 @@ def plot_forest(result: Result) -> "Figure":
     for side, labels in ((axes, [row[0] for row in rows]), (figures, texts)):
         side.set_yticks(range(len(rows)), labels, fontsize=9)
         side.tick_params(axis="y", length=0)
+        if result.analysis.subgroups:
+            side.tick_params(axis="y", pad=8)  # Room for the arrows.
         side.spines[["left", "right"]].set_visible(False)
     for label, (_, row, _, overall) in zip(axes.get_yticklabels(), rows, strict=True):
         label.set_fontweight("bold" if isinstance(row, str) and (overall or row) else "normal")

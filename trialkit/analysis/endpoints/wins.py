@@ -120,7 +120,7 @@ class WinFit(PairFit):
         return super().refusal(arm, other)
 
     def joint_test(self) -> omnibus.OmnibusTest:
-        ranks = pd.Series(self._ranks(self.trial)).rank(pct=True).to_numpy(dtype=np.float64)
+        ranks = np.asarray(pd.Series(self._ranks(self.trial)).rank(pct=True))
         trial = attrs.evolve(self.trial, measured={"outcome": ranks})
         test = Mean(outcome="rank").fit(trial, self._of_scores, Notes()).joint_test()
         return attrs.evolve(test, note=test.note or "On ranks among all arms.")

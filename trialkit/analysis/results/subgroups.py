@@ -104,12 +104,16 @@ def _within(analysis: BaseAnalysis, trial: Encoded) -> list[_Effect]:
     return [attrs.evolve(bare, note=note) if bare.tested else bare]
 
 
+def _named(labels: list[Any]) -> str:
+    return f"the level{'s' * (len(labels) > 1)} {listing(labels)}"
+
+
 def _interaction(labels: tuple[Any, ...], effects: tuple[_Effect, ...]) -> omnibus.OmnibusTest:
     """Levels have no patient in common, so their estimates are independent."""
     levels = list(zip(labels, effects, strict=True))
     if extreme := [label for label, it in levels if it.is_extreme]:
         return omnibus.OmnibusTest(
-            note=f"Not tested: leaving out {listing(extreme)}, with no estimate, could hide a "
+            note=f"Not tested: leaving out {_named(extreme)}, with no estimate, could hide a "
             "strong effect."
         )
     tested = np.array([it.tested for it in effects if it.tested])
@@ -118,7 +122,7 @@ def _interaction(labels: tuple[Any, ...], effects: tuple[_Effect, ...]) -> omnib
     estimate, se, df = tested.T[:, :, None]
     test = omnibus.heterogeneity_test(estimate, se[:, None] ** 2, df, np.zeros(len(se)), df.sum())
     absent = [label for label, it in levels if not it.tested]
-    note = f"Leaves out {listing(absent)}, with no estimate." if absent else ""
+    note = f"Leaves out {_named(absent)}, with no estimate." if absent else ""
     return attrs.evolve(test, note=note)
 
 
