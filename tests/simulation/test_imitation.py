@@ -13,6 +13,7 @@ RATE = tk.Analysis(outcome="count", follow_up="years", contrast="rate-ratio", **
 POISSON = tk.Analysis(
     outcome="count", adjuster=tk.GLM(family="poisson"), contrast="risk-ratio", **TRIAL
 )
+OVERDISPERSED = attrs.evolve(POISSON, adjuster=tk.GLM(family="negative-binomial"))
 HAZARD = tk.SurvivalAnalysis(
     time="time", event="status", event_value=2, contrast="hazard-ratio", **TRIAL
 )
@@ -42,7 +43,7 @@ def imitated(data, analysis, size=MANY, **options):
 
 
 @pytest.mark.parametrize(
-    "analysis", [RATE, POISSON, HAZARD, attrs.evolve(HAZARD, strata="site"), GRADE]
+    "analysis", [RATE, POISSON, OVERDISPERSED, HAZARD, attrs.evolve(HAZARD, strata="site"), GRADE]
 )
 def test_the_effect_is_what_the_analysis_estimates(analysis):
     result = analysis.fit(imitated(trial(), analysis, effect=0.6))

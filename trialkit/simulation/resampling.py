@@ -45,9 +45,10 @@ def _array(column: "pd.Series[Any]") -> Any:
 
 
 def _kind(analysis: AnyAnalysis, trial: Encoded) -> str:
-    """Nothing but a Poisson model tells a count without follow-up from any other number."""
+    """Nothing but a model for counts tells a count without follow-up from any other number."""
     kind, adjuster = str(analysis._endpoint.imitated_as), analysis.adjuster
-    if kind == "number" and isinstance(adjuster, GLM) and adjuster.family == "poisson":
+    counts = isinstance(adjuster, GLM) and adjuster.family in ("poisson", "negative-binomial")
+    if kind == "number" and counts:
         return kind if is_binary(trial.measured["outcome"]) else "count"
     return kind
 
@@ -60,7 +61,7 @@ def population_from_trial(
     Simulated patients are drawn from the trial's with replacement, and keep their other columns.
     Their outcomes come from a smooth model: additive cubic splines with a ridge penalty, whose
     noise is judged on patients who were left out of the fit. The outcome may be continuous, binary,
-    ordinal, a time to an event, or a count (with `follow_up` or a Poisson `GLM`).
+    ordinal, a time to an event, or a count (with `follow_up` or a `GLM` for counts).
 
     Parameters
     ----------
