@@ -126,7 +126,9 @@ class WinFit(PairFit):
         return attrs.evolve(test, note=test.note or "On ranks among all arms.")
 
     def within_strata(self) -> tuple[Effects, omnibus.OmnibusTest | None]:
-        effects, test = super().within_strata()
+        found = super().within_strata()
+        assert found
+        effects, test = found
         if test and test.p_value is None:
             why = "in some stratum an arm never loses, or too few patients differ for an interval"
             test = omnibus.OmnibusTest(note=f"Not tested: {why}.")

@@ -21,6 +21,10 @@ from trialkit.analysis.trial import Encoded, Floats, Measured, Notes
 from trialkit.tables import frames
 
 AVERAGE = "average"
+AT_RANDOM_WORDS = (
+    "missing at random: that given a patient's arm, covariates and observed outcomes, being "
+    "missing says nothing about the missing value"
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -60,17 +64,24 @@ class OverVisits(Endpoint):
             return len(visits) - 1
         return find_visit(self.primary_visit, [*visits, AVERAGE], "The primary_visit")
 
+    def assumption(self, measured: Measured) -> str:
+        """What is assumed of the missing outcomes, for the methods paragraph."""
+        return f"Missing outcomes were assumed to be {AT_RANDOM_WORDS}."
+
     def describe(self, measured: Measured) -> Wording:
+        slopes = listing(self.covariates_by_visit, most=20, quote=False)
+        model = f" The model gave {slopes} a slope at each visit." * bool(slopes)
+        return Wording(outcome=self._named(measured), methods=self.assumption(measured) + model)
+
+    def _named(self, measured: Measured) -> str:
         visits = outcomes_in(measured)[0]
         name = "{outcome}" if isinstance(self.outcome, str) else "the outcome"
         if (at := self.primary(visits)) == len(visits):
-            return Wording(outcome=f"{name}, averaged over {len(visits)} visits")
+            return f"{name}, averaged over {len(visits)} visits"
         if self.visit is None:
-            return Wording(outcome=f"{{{Visit.of(visits[at])}}}")
+            return f"{{{Visit.of(visits[at])}}}"
         is_named = isinstance(visits[at], str) and not visits[at][0].isdigit()
-        return Wording(
-            outcome=f"{name} at {'' if is_named else '{visit} '}{label_text(visits[at])}"
-        )
+        return f"{name} at {'' if is_named else '{visit} '}{label_text(visits[at])}"
 
     def model(self, trial: Encoded, outcomes: Floats) -> Model:
         sources = trial.features.sources
@@ -195,9 +206,9 @@ class VisitsFit(Fit):
             index = pd.MultiIndex.from_tuples(rows, names=["arm", "visit"])
         return pd.DataFrame(matrices.reshape(-1, len(visits)), index, list(visits))
 
-    def _model_text(self) -> str:
-        each = " in each arm" if self.model.by_arm else ""
-        return f"mixed model for repeated measures (REML, {self.structure} covariance{each})"
+    def _model_text(self, *more: str) -> str:
+        covariance = f"{self.structure} covariance{' in each arm' * self.model.by_arm}"
+        return f"a mixed model for repeated measures ({', '.join(['REML', covariance, *more])})"
 
     def _summary(
         self, notes: Notes, *, tables: Mapping[str, pd.DataFrame], **words: str

@@ -12,14 +12,13 @@ from trialkit._labels import Label, counted, label_text, listing, quoted
 from trialkit.analysis.adjusters.fixed import Unadjusted
 from trialkit.analysis.adjusters.glm import GLM
 from trialkit.analysis.adjusters.protocol import Adjuster, describe
-from trialkit.analysis.endpoints.protocol import Summary, Wording
+from trialkit.analysis.endpoints.protocol import Summary
 from trialkit.analysis.inference.contrasts import Effects
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.repeated import intercurrent
-from trialkit.analysis.repeated.endpoint import OverVisits, VisitsFit
+from trialkit.analysis.repeated.endpoint import AT_RANDOM_WORDS, OverVisits, VisitsFit
 from trialkit.analysis.repeated.imputation import AT_RANDOM, STRATEGIES, Imputer
 from trialkit.analysis.repeated.jackknife import Jackknife, arm_means, covariance_of
-from trialkit.analysis.repeated.mixed import AT_RANDOM_WORDS
 from trialkit.analysis.repeated.visits import outcomes_in
 from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes
 from trialkit.errors import DataError, option
@@ -91,7 +90,7 @@ class Imputed(OverVisits):
         """ANCOVA, under which imputing at random gives the mixed model's own estimate."""
         return GLM() if has_covariates else Unadjusted()
 
-    def describe(self, measured: Measured) -> Wording:
+    def assumption(self, measured: Measured) -> str:
         strategy = self.assumptions(measured)[0]
         reference = "the control" if self.reference is None else label_text(self.reference)
         assumed = [
@@ -100,13 +99,12 @@ class Imputed(OverVisits):
             if code != AT_RANDOM and count
         ]
         event = "an intercurrent event" if self.event_columns() else "a patient's last visit"
-        methods = f"Missing outcomes were assumed to be {AT_RANDOM_WORDS}."
-        if assumed:
-            methods = (
-                f"It was assumed that missing outcomes after {event} {', or '.join(assumed)}. Any "
-                f"others were assumed to be {AT_RANDOM_WORDS}."
-            )
-        return attrs.evolve(super().describe(measured), methods=methods)
+        if not assumed:
+            return super().assumption(measured)
+        return (
+            f"It was assumed that missing outcomes after {event} {', or '.join(assumed)}. Any "
+            f"others were assumed to be {AT_RANDOM_WORDS}."
+        )
 
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> "ImputedFit":
         (strategy, onset), outcomes = (
@@ -222,11 +220,12 @@ class ImputedFit(VisitsFit):
             list(self.model.visits),
         )
         used = [name for code, name in enumerate(STRATEGIES) if code and code in strategy]
+        adjuster = self.settings.adjuster
         summary = self._summary(
             notes,
             tables={"completed": completed},
-            method=f"conditional mean imputation ({', '.join(used or STRATEGIES[:1])}) from a "
-            f"{self._model_text()}, and then {describe(self.settings.adjuster)}",
+            method=f"conditional mean imputation ({', '.join(used or STRATEGIES[:1])}) from "
+            f"{self._model_text()}, and then {'ANCOVA' if adjuster == GLM() else describe(adjuster)}",
             source="the estimator of Liu, Tu and Ma on completed outcomes",
             inference=_INFERENCE[self.settings.variance],
         )

@@ -6,16 +6,12 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
-from trialkit.analysis.endpoints.protocol import Summary, Wording
+from trialkit.analysis.endpoints.protocol import Summary
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.repeated.endpoint import OverVisits, VisitsFit
 from trialkit.analysis.repeated.visits import outcomes_in
-from trialkit.analysis.trial import Encoded, Floats, Measured, Notes
+from trialkit.analysis.trial import Encoded, Floats, Notes
 
-AT_RANDOM_WORDS = (
-    "missing at random: that given a patient's arm, covariates and observed outcomes, being "
-    "missing says nothing about the missing value"
-)
 _INFERENCE = {
     "kenward-roger": "Kenward and Roger's variance and degrees of freedom",
     "satterthwaite": "the model's variance, with Satterthwaite's degrees of freedom",
@@ -27,10 +23,6 @@ _INFERENCE = {
 class MixedModel(OverVisits):
     variances: ClassVar[tuple[str, ...]] = tuple(_INFERENCE)
     needs_every_arm: ClassVar[bool] = False
-
-    def describe(self, measured: Measured) -> Wording:
-        methods = f"Missing outcomes were assumed to be {AT_RANDOM_WORDS}."
-        return attrs.evolve(super().describe(measured), methods=methods)
 
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> "MixedFit":
         model = self.model(trial, outcomes_in(trial.measured)[1])
@@ -67,7 +59,7 @@ class MixedFit(VisitsFit):
         return self._summary(
             notes,
             tables={},
-            method=f"{self._model_text()}, with outcomes missing at random",
-            source="a linear model with a mean for each arm at each visit",
+            method=self._model_text("missing at random"),
+            source="each arm's mean at each visit",
             inference=_INFERENCE[self.settings.variance],
         )
