@@ -290,8 +290,7 @@ class Job:
         if not self.ledger:
             return None
         with Ledger.open(self.ledger) as ledger:
-            patients = ledger.to_frame()
-        return dict(zip(patients["patient_id"], patients["status"], strict=True))
+            return {it.patient_id: it.status for it in ledger.patients()}
 
     def _provenance(self, inputs: Iterable[Path]) -> list[tuple[str, str]]:
         in_spec = "analysis" in self.spec.sections

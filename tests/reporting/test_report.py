@@ -45,7 +45,7 @@ def test_the_report_is_complete_self_contained_and_escaped(tmp_path):
     images = [attributes for tag, attributes in page.tags if tag == "img"]
     assert all(image["src"].startswith("data:") for image in images)
     captions = [image["alt"].split()[0] for image in images]
-    assert captions == ["The", "Cross-validation", "The", "Kaplan–Meier"]
+    assert captions == ["The", "Cross-validation", "Flow", "The", "Kaplan–Meier"]
     text, control = " ".join(page.text.split()), data.loc[data["arm"] == 0, "x1"]
     for expected in (
         "Primary analysis",

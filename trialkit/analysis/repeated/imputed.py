@@ -220,12 +220,12 @@ class ImputedFit(VisitsFit):
             list(self.model.visits),
         )
         used = [name for code, name in enumerate(STRATEGIES) if code and code in strategy]
-        adjuster = self.settings.adjuster
+        then = "ANCOVA" if self.settings.adjuster == GLM() else describe(self.settings.adjuster)
         summary = self._summary(
             notes,
             tables={"completed": completed},
             method=f"conditional mean imputation ({', '.join(used or STRATEGIES[:1])}) from "
-            f"{self._model_text()}, and then {'ANCOVA' if adjuster == GLM() else describe(adjuster)}",
+            f"{self._model_text()}, and then {then}",
             source="the estimator of Liu, Tu and Ma on completed outcomes",
             inference=_INFERENCE[self.settings.variance],
         )
