@@ -122,7 +122,7 @@ def _replayed(analysis: AnyAnalysis, encoded: Encoded, arms: Integers) -> tuple[
             statistics[~one_by_one] = effects.estimate / effects.se
     for at in np.flatnonzero(one_by_one):
         try:
-            replay = attrs.evolve(encoded, arm=arms[at])
+            replay = attrs.evolve(encoded, arm=arms[at], is_replay=True)
             statistics[at] = analysis._fit_coded(replay, Notes()).statistics()
         except DataError:
             continue

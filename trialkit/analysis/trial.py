@@ -81,6 +81,7 @@ class Encoded:
     features: Features
     arm_labels: tuple[Any, ...]
     stratum_labels: tuple[str, ...]
+    is_replay: bool = False  #: the arms are a randomization test's, for which any statistic will do
 
     def take(self, rows: Flags | Integers) -> "Encoded":
         """Some of the patients, in the strata that still have any."""

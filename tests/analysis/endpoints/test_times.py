@@ -176,3 +176,47 @@ def test_a_small_trial_is_pointed_to_the_small_sample_variance(data):
     assert careful.estimate == pytest.approx(default.estimate)
     assert careful.se > default.se
     assert careful.contrasts["df"].item() < 58
+
+
+def test_replays_carry_a_curve_forward_to_the_horizon():
+    # Only one patient of each arm is followed to the horizon, so half the replays split them badly.
+    data = pd.DataFrame(
+        {"arm": [0, 1] * 20, "t": [*np.tile([1, 9], 19) + np.arange(38) / 99, 12, 12]}
+    )
+    endpoint = tk.RestrictedMean(**TIMES, horizon=12)
+    analysis = tk.Analysis(endpoint=endpoint, treatment="arm")
+    data["e"] = data["t"] < 12
+    test = tk.randomization_test(tk.SimpleRandomization(), analysis, data, replications=49, seed=1)
+    assert (test.undefined, test.p_value) == (0, 1 / 50)
+
+
+def test_curves_by_stratum_allow_for_a_site_that_opened_late():
+    rng, n = np.random.default_rng(1), 20_000
+    site, arm = rng.integers(2, size=(2, n))
+    wait = rng.exponential(np.where(site, 0.4, 3) * (1 + arm))
+    end = rng.exponential(np.where(site, 1.5, 9))
+    data = pd.DataFrame({"site": site, "arm": arm, "t": np.minimum(wait, end), "e": wait <= end})
+    trial = {"treatment": "arm", "strata": "site"}
+    with pytest.warns(tk.TrialkitWarning, match="curves_by_stratum"):
+        tk.Analysis(endpoint=tk.RiskAt(**TIMES, horizon=1.5), **trial).fit(data)
+    endpoint = tk.RiskAt(**TIMES, horizon=1.5, curves_by_stratum=True)
+    arms = tk.Analysis(endpoint=endpoint, **trial).fit(data).arms
+    truth = 1 - np.exp(-1.5 / np.outer([1, 2], [0.4, 3])).mean(axis=1)
+    assert (abs(arms["mean"] - truth) < 3 * arms["se"]).all()
+
+
+def test_a_risk_that_rests_on_the_last_few_patients_is_doubted():
+    data = pd.DataFrame({"arm": [0, 1] * 200, "t": range(400), "e": ([1, 1] + [0, 0] * 3) * 50})
+    early, late = (
+        tk.Analysis(endpoint=tk.RiskAt(**TIMES, horizon=it), treatment="arm") for it in (380, 395)
+    )
+    assert not early.fit(data).warnings
+    with pytest.warns(tk.TrialkitWarning, match="censoring leaves [23] patients at risk"):
+        late.fit(data)
+
+
+@pytest.mark.parametrize("endpoint", [tk.RiskAt(**TIMES, horizon=5), None])
+def test_a_model_for_another_kind_of_outcome_is_refused_as_such(data, endpoint):
+    kind, own = (tk.Analysis, {"endpoint": endpoint}) if endpoint else (tk.SurvivalAnalysis, TIMES)
+    with pytest.raises(tk.TrialkitError, match="neither binary nor a count"):
+        kind(**own, **TRIAL, adjuster=tk.GLM(family="binomial")).fit(data)

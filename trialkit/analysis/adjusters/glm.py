@@ -9,7 +9,7 @@ from trialkit.analysis.adjusters.counts import MOST_EVENTS, are_counts
 from trialkit.analysis.adjusters.likelihood import FAMILIES, Model
 from trialkit.analysis.adjusters.protocol import Adjustment, register_adjuster
 from trialkit.analysis.trial import Flags, Floats, TrialData
-from trialkit.errors import DataError, option
+from trialkit.errors import DataError, SpecificationError, option
 
 _MOST_TERMS = 2000
 
@@ -174,3 +174,15 @@ class GLM:
             held_out = mean - family.variance(mean) * reach * push
             pulls.append(mean - np.clip(held_out, lowest, highest))
         return np.column_stack(means), np.column_stack(pulls), own.shape[1] - base_own.shape[1]
+
+
+def needs_its_family(adjuster: object) -> bool:
+    """Whether it models the outcome as binary or as a count, and so cannot take just any score."""
+    return isinstance(adjuster, GLM) and adjuster.family != "gaussian"
+
+
+def refuse_family(outcome: str) -> SpecificationError:
+    return SpecificationError(
+        f"{outcome} is neither binary nor a count, as that family needs. "
+        f"Set {option('family', 'gaussian')}, or choose another adjuster."
+    )

@@ -80,6 +80,11 @@ class Curve:
         # Without censoring these are 0 and 1, which a logistic model needs them to be exactly.
         return np.where(scores > 0.5, 1.0, 0.0) if is_complete else scores
 
+    def left_at(self, horizon: float) -> tuple[int, float]:
+        """The patients last at risk up to `horizon`, and for how many of the arm each stands."""
+        at = min(int(np.searchsorted(self.time, horizon * (1 - AT_HORIZON))), len(self.time) - 1)
+        return int(self.at_risk[at]), float(len(self.place) * self._before[at] / self.at_risk[at])
+
     def _half_way(self, curve: Floats) -> float:
         """When a curve first falls to a half, or the middle of a stretch at exactly that."""
         reached, passed = curve <= 0.5 + 1e-9, curve < 0.5 - 1e-9

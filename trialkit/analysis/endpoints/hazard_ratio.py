@@ -9,6 +9,7 @@ import numpy as np
 from trialkit import _fields
 from trialkit._labels import counted, quoted
 from trialkit.analysis.adjusters.fixed import Unadjusted
+from trialkit.analysis.adjusters.glm import needs_its_family, refuse_family
 from trialkit.analysis.adjusters.ols import OLS
 from trialkit.analysis.adjusters.protocol import Adjuster, Adjustment, describe
 from trialkit.analysis.endpoints.outcomes import OfTimeToEvent
@@ -47,6 +48,8 @@ class HazardRatio(OfTimeToEvent):
         return Wording(outcome=self.time_to_event, measure="hazard")
 
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> "HazardFit":
+        if needs_its_family(settings.adjuster):
+            raise refuse_family("A time to an event")
         return HazardFit(self, trial, settings, notes)
 
     def default_variance(self, adjuster: Adjuster) -> str:

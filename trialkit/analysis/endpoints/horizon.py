@@ -8,28 +8,41 @@ import numpy as np
 import pandas as pd
 
 from trialkit import _fields
-from trialkit._labels import Label, label_key, quoted
+from trialkit._labels import Label, counted, label_key, quoted
+from trialkit.analysis.adjusters.glm import needs_its_family, refuse_family
 from trialkit.analysis.endpoints.curves import AT_HORIZON, Curve, curves_of
 from trialkit.analysis.endpoints.outcomes import OfTimeToEvent
 from trialkit.analysis.endpoints.protocol import Wording, register_endpoint
-from trialkit.analysis.endpoints.scores import ScoreEndpoint
+from trialkit.analysis.endpoints.scores import ScoreEndpoint, ScoreFit, checked_scores
 from trialkit.analysis.inference.scales import DIFFERENCE, Contrast, ratios
 from trialkit.analysis.inference.settings import Settings
-from trialkit.analysis.trial import Encoded, Floats, Integers, Measured
+from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes, is_binary
 from trialkit.errors import DataError, SpecificationError, option
 
+_FEWEST_FOR_A_CURVE = 10
+#: With fewer at risk, each of whom stands for so many patients, one event sways a risk.
+_FEW_AT_RISK, _HEAVY_WEIGHT = 5, 2
 _RATIOS = {**ratios("ratio", "{ratio}"), **ratios("risk-ratio", "{ratio}")}
 
 
 @attrs.frozen(kw_only=True)
 class _AtHorizon(OfTimeToEvent, ScoreEndpoint):
     horizon: float = attrs.field(validator=_fields.positive)
+    curves_by_stratum: bool = attrs.field(default=False, validator=_fields.boolean)
 
     def _scores_in(self, curve: Curve) -> Floats:
         raise NotImplementedError
 
-    def _check_horizon(self, curves: list[Curve]) -> None:
+    def _group(self, arm: Integers, stratum: Integers) -> Integers:
+        """The patients who share a curve."""
+        if not self.curves_by_stratum:
+            return arm
+        return np.unique(stratum * (arm.max() + 1) + arm, return_inverse=True)[1]
+
+    def _check_estimable(self, trial: Encoded) -> None:
         """A curve is known beyond its last time only if it has fallen to 0 by then."""
+        measured, group = trial.measured, self._group(trial.arm, trial.stratum)
+        curves = curves_of(measured["time"], measured[self.status], group)
         if not any((curve.status == 0).any() for curve in curves):
             return
         open_ended = [curve.time[-1] for curve in curves if curve.survival[-1] > 0]
@@ -37,17 +50,47 @@ class _AtHorizon(OfTimeToEvent, ScoreEndpoint):
         if self.horizon > largest * (1 + AT_HORIZON):
             raise DataError(
                 f"The horizon {self.horizon:g} lies beyond an arm's follow-up in "
-                f"{quoted(self.time)}. The largest possible is {largest:.10g}: set "
-                f"{option('horizon')} to that or less, in the column's own unit."
+                f"{quoted(self.time)}{', within a stratum' * self.curves_by_stratum}. The largest "
+                f"possible is {largest:.10g}: set {option('horizon')} to that or less, in the "
+                "column's own unit."
             )
 
     def scores(self, measured: Measured, arm: Integers, stratum: Integers) -> Floats:
-        curves = curves_of(measured["time"], measured[self.status], arm)
-        self._check_horizon(curves)
-        scores = np.empty(len(arm))
-        for at, curve in enumerate(curves):
-            scores[arm == at] = self._scores_in(curve)
+        scores, group = np.empty(len(arm)), self._group(arm, stratum)
+        for at, curve in enumerate(curves_of(measured["time"], measured[self.status], group)):
+            scores[group == at] = self._scores_in(curve)
         return scores
+
+    def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> ScoreFit:
+        # Without censoring, the scores of a risk are 0 and 1.
+        if needs_its_family(settings.adjuster) and not is_binary(checked_scores(self, trial)):
+            raise refuse_family("A time to an event, with censoring,")
+        return super().fit(trial, settings, notes)
+
+    def _advise(self, trial: Encoded, notes: Notes) -> None:
+        """One curve for an arm is biased if follow-up and risk both differ by stratum."""
+        if self.curves_by_stratum or len(trial.stratum_labels) == 1:
+            return
+        finer, sizes = attrs.evolve(self, curves_by_stratum=True), trial.sizes()
+        try:
+            moved = checked_scores(finer, trial) - (scores := checked_scores(self, trial))
+        except DataError:
+            return
+        weights = (sizes.sum(axis=1, keepdims=True) / sizes / len(scores)).ravel()[trial.cells()]
+        shift = np.bincount(trial.arm, weights * moved)
+        se = np.array([scores[trial.arm == at].std() for at in range(len(shift))])
+        se /= np.sqrt(sizes.sum(axis=0))
+        if sizes.min() >= _FEWEST_FOR_A_CURVE and (np.abs(shift) > se + 1e-12).any():
+            notes.warnings.append(
+                "Follow-up seems to differ by stratum: a curve for each stratum would move an "
+                "arm's estimate by more than its standard error. To allow for that, set the "
+                "endpoint's curves_by_stratum to true."
+            )
+
+    @property
+    def _censoring_words(self) -> str:
+        within = "each arm and stratum" if self.curves_by_stratum else "each arm"
+        return f"Censoring was taken to be independent within {within}, which had its own curve."
 
     def events(self, measured: Measured) -> Floats:
         return super().events(measured) * (measured["time"] <= self.horizon * (1 + AT_HORIZON))
@@ -76,6 +119,9 @@ class RestrictedMean(_AtHorizon):
         As for `SurvivalAnalysis`.
     horizon
         In the unit of `time`. It must lie within every arm's follow-up.
+    curves_by_stratum
+        Give each arm a curve in each stratum, for when follow-up differs by stratum. Each of those
+        must then reach the horizon.
 
     Examples
     --------
@@ -97,7 +143,7 @@ class RestrictedMean(_AtHorizon):
             measure="restricted mean",
             ratio="ratio of restricted means",
             methods="Each patient's score was the area under their arm's Kaplan–Meier curve, plus "
-            "their influence on it. Censoring was taken to be independent within each arm.",
+            f"their influence on it. {self._censoring_words}",
         )
 
 
@@ -114,6 +160,9 @@ class RiskAt(_AtHorizon):
         As for `SurvivalAnalysis`.
     horizon
         In the unit of `time`. It must lie within every arm's follow-up.
+    curves_by_stratum
+        Give each arm a curve in each stratum, for when follow-up differs by stratum. Each of those
+        must then reach the horizon.
     competing
         The status codes of events that rule out the one of interest, as death rules out a relapse.
         Any other code counts as censoring.
@@ -154,6 +203,18 @@ class RiskAt(_AtHorizon):
     def _scores_in(self, curve: Curve) -> Floats:
         return curve.risk_scores(self.horizon)
 
+    def _advise(self, trial: Encoded, notes: Notes) -> None:
+        super()._advise(trial, notes)
+        curves = curves_of(trial.measured["time"], trial.measured[self.status], trial.arm)
+        for label, curve in zip(trial.arm_labels, curves, strict=True):
+            at_risk, weight = curve.left_at(self.horizon)
+            if at_risk < _FEW_AT_RISK and weight >= _HEAVY_WEIGHT:
+                notes.warnings.append(
+                    f"In arm {quoted(label)}, censoring leaves {counted(at_risk, 'patient')} at "
+                    "risk by the horizon, so one event can sway the risk by more than its interval "
+                    f"shows. Prefer an earlier {option('horizon', None)}, or the restricted mean."
+                )
+
     def is_risk(self, measured: Measured) -> bool:
         return True
 
@@ -164,5 +225,5 @@ class RiskAt(_AtHorizon):
             outcome=f"{event} by {{time}} = {self.horizon:g}",
             measure="risk",
             methods=f"Each patient's score was their arm's {curve} estimate of the risk, plus "
-            "their influence on it. Censoring was taken to be independent within each arm.",
+            f"their influence on it. {self._censoring_words}",
         )

@@ -9,13 +9,13 @@ import pandas as pd
 
 from trialkit import _fields
 from trialkit._labels import Label, label_key, listing, quoted, suggestion
-from trialkit.analysis.adjusters.glm import GLM
+from trialkit.analysis.adjusters.glm import needs_its_family, refuse_family
 from trialkit.analysis.endpoints.protocol import Endpoint, Wording, register_endpoint
 from trialkit.analysis.endpoints.wins import CONTRASTS, WinFit
 from trialkit.analysis.inference.scales import Contrast
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.trial import Encoded, Floats, Measured, Notes
-from trialkit.errors import DataError, SpecificationError, option
+from trialkit.errors import DataError, option
 from trialkit.tables import frames
 
 _ROUNDING = 1e-11
@@ -93,11 +93,8 @@ class Ordinal(Endpoint):
         )
 
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> WinFit:
-        if isinstance(settings.adjuster, GLM) and settings.adjuster.family != "gaussian":
-            raise SpecificationError(
-                "An ordinal outcome is neither binary nor a count, as that family needs. "
-                f"Set {option('family', 'gaussian')}, or choose another adjuster."
-            )
+        if needs_its_family(settings.adjuster):
+            raise refuse_family("An ordinal outcome")
         return WinFit(self, trial, settings, notes, higher_is_better=self.better == "higher")
 
 

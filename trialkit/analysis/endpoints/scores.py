@@ -54,6 +54,12 @@ class ScoreEndpoint(Endpoint):
         """Each patient's time at risk, if the scores are a rate of `events`."""
         return None
 
+    def _check_estimable(self, trial: Encoded) -> None:
+        """Refuse a trial whose scores exist, but would not estimate what they should."""
+
+    def _advise(self, trial: Encoded, notes: Notes) -> None:
+        """Add the endpoint's own doubts about a result."""
+
     def fixed_scores(self, trial: Encoded) -> Floats | None:
         return checked_scores(self, trial) if self.scores_ignore_arms else None
 
@@ -67,6 +73,8 @@ class ScoreEndpoint(Endpoint):
 
 
 def checked_scores(endpoint: ScoreEndpoint, trial: Encoded) -> Floats:
+    if not trial.is_replay:
+        endpoint._check_estimable(trial)
     scores = np.asarray(endpoint.scores(trial.measured, trial.arm, trial.stratum), dtype=float)
     name = type(endpoint).__name__
     if scores.shape != trial.arm.shape:
@@ -178,6 +186,7 @@ class ScoreFit(Fit):
         trial, spread = self.adjusted.trial, self._covariance()
         if (events := self.endpoint.events(self.trial.measured)) is not None:
             score_tables.warn_of_few(self._rarer(events, self.trial.arm), trial.arm_labels, notes)
+        self.endpoint._advise(self.trial, notes)
         score_tables.advise_on_variance(trial, self.settings, notes)
         index = contrasts.arm_index(trial.arm_labels)
         return Summary(
