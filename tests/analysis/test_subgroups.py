@@ -189,3 +189,11 @@ def test_they_hold_for_another_outcome_and_cost_a_simulation_nothing():
         tk.randomization_test(design, it, bare, replications=20, seed=1) for it in (MEAN, plain)
     )
     assert len(set(tests)) == 1
+
+
+def test_an_infinite_ratio_in_a_level_is_explained():
+    y = [1, 0, 0, 0] * 50 + [1, 1, 0, 0] * 50
+    data = pd.DataFrame({"arm": [0, 1] * 200, "g": ["a"] * 200 + ["b"] * 200, "y": y})
+    endpoint = tk.MiettinenNurminen(outcome="y")
+    analysis = tk.Analysis(endpoint=endpoint, treatment="arm", subgroups="g", contrast="risk-ratio")
+    assert "could hide a strong effect" in analysis.fit(data).interactions["note"].item()

@@ -40,3 +40,25 @@ def test_flags_give_the_librarys_result(cli, tmp_path, flags, options):
 def test_an_option_given_twice_is_refused(cli):
     done = cli("analyze", "data.csv", "--horizon", "1", "--endpoint-option", "horizon=2")
     assert "both set 'horizon'" in done.err
+
+
+def test_a_flag_of_another_endpoint_names_that_endpoint(cli):
+    done = cli("analyze", "data.csv", *f"--treatment arm {OF_TIMES} --competing 2".split())
+    assert "--competing applies only if --endpoint is risk-at" in done.err
+
+
+def test_another_endpoint_keeps_the_parameters_that_it_shares(tmp_path):
+    (tmp_path / "trial.toml").write_text(
+        '[analysis]\ntime = "t"\nevent = "e"\ntreatment = "arm"\nties = "efron"\n'
+        '[supporting.cox]\nendpoint = "cox"'
+    )
+    assert tk.read_spec(tmp_path / "trial.toml").supporting["cox"].endpoint.ties == "efron"
+
+
+def test_notes_on_subgroups_name_flags(cli, tmp_path):
+    trial().assign(t=1 + trial().index, status=1).to_csv(tmp_path / "data.csv", index=False)
+    command = f"--treatment arm {OF_TIMES} --covariates x1,x2,x3 --subgroups site"
+    assert "variance=" not in (
+        printed := cli("analyze", tmp_path / "data.csv", *command.split()).out
+    )
+    assert "site = " in printed and "--variance" in printed

@@ -170,6 +170,11 @@ def test_what_cannot_be_imitated_says_why(analysis, change, effect, message):
         tk.population_from_trial(trial().assign(**change), analysis, effect=effect)
 
 
+def test_an_effect_that_was_surely_not_meant_as_a_ratio_is_doubted():
+    with pytest.warns(tk.TrialkitWarning, match="hazard ratio, and 100 is an extreme one"):
+        tk.population_from_trial(trial(), HAZARD, effect=100)
+
+
 def test_a_spec_finds_the_size_that_schoenfeld_would(cli, tmp_path, monkeypatch):
     monkeypatch.setattr(truth, "_PATIENTS", 10_000)
     data = trial().assign(status=2)

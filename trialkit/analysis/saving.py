@@ -10,13 +10,14 @@ from trialkit.analysis.data.conditions import vary_conditions
 from trialkit.analysis.data.covariates import match_pattern
 from trialkit.analysis.endpoints.protocol import ENDPOINTS
 from trialkit.analysis.options import check_is_analysis
+from trialkit.errors import SpecificationError, option
 
 #: The options that describe the trial, and so hold whatever the outcome.
 _TRIAL_WIDE = (
     "treatment control strata covariates categorical subgroups comparisons confidence "
     "missing_outcome sparse_strata where patient"
 ).split()
-#: The options that describe the outcome's columns, and so hold whatever is made of them.
+#: The options that describe the outcome's columns.
 _OF_OUTCOME = "outcome follow_up time event censor event_value blank_means_no".split()
 
 
@@ -43,14 +44,26 @@ def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**options, **moved, "endpoint": table} if table else dict(options)
 
 
+def _check_no_other_endpoints_key(options: Mapping[str, Any], kind: type) -> None:
+    known = {*argument_names(kind), *_OF_OUTCOME}
+    for key in (key for key in options if key not in known):
+        if owners := [it for it in ENDPOINTS.names() if key in argument_names(ENDPOINTS.get(it))]:
+            raise SpecificationError(
+                f"{option(key, None)} applies only if {option('endpoint', None)} is "
+                f"{' or '.join(owners)}. Choose that, or leave it out."
+            )
+
+
 def analysis_from_dict(description: Mapping[str, Any]) -> AnyAnalysis:
     """The inverse of `analysis_to_dict`. With "time" and no "endpoint", a `SurvivalAnalysis`."""
     options = _flattened(description)
     if "time" in options and "endpoint" not in options:
+        _check_no_other_endpoints_key(options, SurvivalAnalysis)
         return build(SurvivalAnalysis, options, where="a time-to-event analysis")
     for key in _endpoint_in(options)[1]:
         if key in options:
             options["endpoint"][key] = options.pop(key)
+    _check_no_other_endpoints_key(options, Analysis)
     return build(Analysis, options, where="the analysis")
 
 
@@ -60,7 +73,7 @@ def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     differs = {key for key in changes if changes[key] != kept.get(key)}
     if differs & {"outcome", "time", "endpoint"}:
         table, own = _endpoint_in(changes)
-        same_columns = [] if differs & {"outcome", "time"} else set(own) & set(_OF_OUTCOME)
+        same_columns = [] if differs & {"outcome", "time"} else own
         unwanted = ENDPOINTS.get(table["name"]).refuses if table else ()
         wanted = {*_TRIAL_WIDE, *same_columns} - set(unwanted)
         kept = {key: value for key, value in kept.items() if key in wanted}

@@ -106,6 +106,13 @@ def test_the_default_points_to_the_score_test_near_full_cure(options):
         default(93, 95, **options)
 
 
+def test_so_does_mantel_haenszel():
+    margin = {"contrast": "risk-ratio", "null": 0.9, "alternative": "greater"}
+    analysis = tk.Analysis(endpoint=tk.MantelHaenszel(outcome="y"), treatment="arm", **margin)
+    with pytest.warns(tk.TrialkitWarning, match="MiettinenNurminen"):
+        analysis.fit(from_counts([94], [100], [94], [100]))
+
+
 @pytest.mark.parametrize(
     ("events", "options"),
     [

@@ -19,7 +19,7 @@ from trialkit.errors import DataError, option
 _HIGH_RISK, _FEW_WITHOUT = 0.9, 30
 
 
-def _doubt_margin_on_high_risks(trial: Encoded, settings: Settings, notes: Notes) -> None:
+def doubt_margin_on_high_risks(trial: Encoded, settings: Settings, notes: Notes) -> None:
     """Point to the score test for non-inferiority on a ratio of risks near 1."""
     margin = settings.null_value
     if margin == 0 or settings.alternative == ("less" if margin < 0 else "greater"):
@@ -72,7 +72,7 @@ class Mean(OfOutcome, ScoreEndpoint):
                 f"nothing. Set {option('event_value')} to the one that is the event."
             )
         if link == "log" and self.is_risk(trial.measured):
-            _doubt_margin_on_high_risks(trial, settings, notes)
+            doubt_margin_on_high_risks(trial, settings, notes)
         return super().fit(trial, settings, notes)
 
     @property

@@ -70,8 +70,8 @@ def _estimates(analysis: BaseAnalysis, trial: Encoded) -> list[_Effect] | _Effec
     try:
         fit = analysis._endpoint.fit(whole, analysis._settings.of_arms(labels), notes)
         found = fit.effects()
-        if np.isnan(found.se).any():
-            why = fit.refusal(*fit.pairs[int(np.isnan(found.se).argmax())])
+        if not (finite := np.isfinite(found.se)).all():
+            why = fit.refusal(*fit.pairs[int(finite.argmin())])
             return _Effect(len(whole.arm), why.message, is_extreme=_is_telling(fit))
         columns = contrasts.reported(found, fit.settings) | fit.test_columns(found)
         fit.summarize(notes)
@@ -157,11 +157,11 @@ def subgroup_tables(
         for at, pair in enumerate(pairs):
             test = _interaction(levels.labels, tuple(it[at] for it in found[: len(levels.labels)]))
             tests.append({"subgroup": name, **pair, **attrs.asdict(test)})
-    # As objects, so that a blank stays None, and the level 1 does not turn into 1.0.
-    level = pd.Series([row["level"] for row in rows], dtype=object)
+    # As objects, so that a blank stays None, the level 1 is not 1.0, and a note can be respelled.
+    kept = {key: pd.Series([row[key] for row in rows], dtype=object) for key in ("level", "note")}
     numbers = dict.fromkeys(("statistic", "df", "df_denominator", "p_value"), float)
     return {
-        "subgroup_effects": pd.DataFrame(rows).assign(level=level),
+        "subgroup_effects": pd.DataFrame(rows).assign(**kept),
         "interactions": pd.DataFrame(tests).astype(numbers),
     }
 

@@ -42,7 +42,10 @@ def _collecting(messages: list[str]) -> Iterator[None]:
 def _as_printed(run: SpecRun) -> SpecRun:
     def respelled(result: Result) -> Result:
         notes, doubts = (tuple(map(spelled, it)) for it in (result.notes, result.warnings))
-        return attrs.evolve(result, notes=notes, warnings=doubts)
+        tables = dict(result.tables)
+        if (effects := tables.get("subgroup_effects")) is not None:
+            tables["subgroup_effects"] = effects.assign(note=list(map(spelled, effects["note"])))
+        return attrs.evolve(result, notes=notes, warnings=doubts, tables=tables)
 
     supporting = {name: respelled(result) for name, result in run.supporting.items()}
     return attrs.evolve(run, primary=respelled(run.primary), supporting=supporting)
@@ -93,9 +96,10 @@ class Request:
         needed = () if "endpoint" in options else needed
         lacking = [f"--{key}" for key in (*needed, "treatment") if key not in options]
         if lacking and (changes or not in_spec):
-            raise SpecificationError(
-                f"Give {' and '.join(lacking)}, or a --spec with an [analysis] section."
-            )
+            remedy = ", or a --spec with an [analysis] section."
+            if in_spec:
+                remedy = " too: the spec's own do not carry over to another outcome."
+            raise SpecificationError(f"Give {' and '.join(lacking)}{remedy}")
         if not in_spec:
             return {PRIMARY: analysis_from_dict(options)}, None
         analyses = job.analyses(self.options)

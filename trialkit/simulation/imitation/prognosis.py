@@ -6,9 +6,10 @@ from scipy import optimize
 
 from trialkit._labels import counted
 from trialkit.analysis.trial import Floats, Integers
-from trialkit.errors import DataError, SpecificationError, option
+from trialkit.errors import DataError, SpecificationError, option, warn
 from trialkit.simulation.imitation.pilot import Pilot
 
+_LARGEST_RATIO = 20
 _FEWEST_EVENTS = 10
 _PENALTIES = np.geomspace(1e4, 0.1, 11)
 _STEPS = 3
@@ -21,6 +22,8 @@ def check_events(events: Floats, arm: Integers, effect: float | None, ratio: str
             f"For this outcome, {option('effect', None)} is a {ratio}, such as 0.7, but is "
             f"{effect:g}. Give the ratio itself, and not its logarithm or a difference."
         )
+    if effect is not None and not 1 / _LARGEST_RATIO <= effect <= _LARGEST_RATIO:
+        warn(f"For this outcome the effect is a {ratio}, and {effect:g} is an extreme one.")
     if events.sum() < _FEWEST_EVENTS:
         raise DataError(
             f"The trial has {counted(int(events.sum()), 'event')}, and a model needs "

@@ -8,7 +8,7 @@ import numpy as np
 
 from trialkit.analysis.endpoints import score_tables
 from trialkit.analysis.endpoints.classical.two_by_two import OfTables, Tables, TablesFit
-from trialkit.analysis.endpoints.mean import Mean
+from trialkit.analysis.endpoints.mean import Mean, doubt_margin_on_high_risks
 from trialkit.analysis.endpoints.protocol import Summary, register_endpoint
 from trialkit.analysis.inference.contrasts import Effects, p_values
 from trialkit.analysis.inference.scales import Contrast
@@ -76,6 +76,8 @@ class MantelHaenszel(OfTables):
     conditional_on: ClassVar[tuple[str, ...]] = ("strata",)
 
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> "MantelHaenszelFit":
+        if settings.contrast.link == "log":
+            doubt_margin_on_high_risks(trial, settings, notes)
         return MantelHaenszelFit(self, trial, settings)
 
 
