@@ -23,6 +23,7 @@ from .analysis.conformance import check_adjuster as check_adjuster
 from .analysis.conformance import check_endpoint as check_endpoint
 from .analysis.data.expansion import expand_covariates as expand_covariates
 from .analysis.data.rows import Selection as Selection
+from .analysis.data.widening import widen as widen
 from .analysis.endpoints.horizon import RestrictedMean as RestrictedMean
 from .analysis.endpoints.horizon import RiskAt as RiskAt
 from .analysis.endpoints.protocol import Endpoint as Endpoint
