@@ -1,7 +1,7 @@
 """`Analysis` and `SurvivalAnalysis`: what a user specifies and fits."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import attrs
 
@@ -10,11 +10,12 @@ from trialkit._labels import label_text, listing
 from trialkit._registry import argument_names
 from trialkit.analysis.endpoints.hazard_ratio import HazardRatio
 from trialkit.analysis.endpoints.mean import Mean
+from trialkit.analysis.endpoints.missing.rules import under_rule
 from trialkit.analysis.endpoints.protocol import ENDPOINTS, Endpoint
 from trialkit.analysis.endpoints.rate import Rate
 from trialkit.analysis.options import BaseAnalysis, Default
 from trialkit.analysis.results.result import AnalysisResult, SurvivalResult
-from trialkit.errors import SpecificationError
+from trialkit.errors import SpecificationError, option
 
 #: What to do about a contrast that the outcome's columns do not allow.
 _NEEDED_FOR: dict[type[Endpoint], str] = {
@@ -31,6 +32,10 @@ def _as_endpoint(value: Endpoint | str | Mapping[str, Any] | None) -> Endpoint |
     if value is None or isinstance(value, Endpoint):
         return value
     raise _fields.refuse("endpoint", "an endpoint such as trialkit.RestrictedMean(...)", value)
+
+
+def _as_names(value: Any) -> tuple[str, ...] | None:
+    return _fields.as_tuple(value) or None
 
 
 def _as_allocation(value: Any) -> tuple[tuple[str, float], ...] | None:
@@ -94,7 +99,15 @@ class Analysis(BaseAnalysis):
         Each arm's target share, such as `{"placebo": 1, "drug": 2}`, for the paper's two
         variances. By default they use the observed shares.
     missing_outcome
-        "error", or "drop" to analyze only the patients who have an outcome.
+        "error", or "drop" to analyze only the patients who have an outcome. "doubly-robust" keeps
+        them all, and takes outcomes as missing at random. For a binary outcome, "failure" counts
+        each gap as one; "worst-case" does so in every arm but the control, where it counts as a
+        success; and "best-case" is the reverse.
+    auxiliary
+        For "doubly-robust": columns from after randomization, such as earlier visits, in order of
+        time. They predict the outcome and who lacks it, and are never adjusted for.
+    event_is
+        For "failure" and the two cases: whether the event is a "success" or a "failure".
     sparse_strata
         What to do with strata that lack an arm: "error", "drop" them, or "pool" them into one. If
         that still lacks an arm, the smallest other stratum joins it (all, if several tie).
@@ -126,6 +139,12 @@ class Analysis(BaseAnalysis):
     allocation: tuple[tuple[str, float], ...] | None = attrs.field(
         default=None, converter=_as_allocation, metadata={"to_plain": dict}
     )
+    auxiliary: tuple[str, ...] | None = attrs.field(
+        default=None, converter=_as_names, validator=_fields.optional(_fields.column_names)
+    )
+    event_is: str | None = attrs.field(
+        default=None, validator=_fields.optional(_fields.one_of("success", "failure"))
+    )
 
     def __attrs_post_init__(self) -> None:
         columns = {
@@ -141,12 +160,23 @@ class Analysis(BaseAnalysis):
                 "endpoint if it takes that, and not to the analysis.",
                 option=next(iter(given)),
             )
-        self._settle(self.endpoint or self._short_way(given), self.allocation)
+        endpoint = self.endpoint or self._short_way(given)
+        endpoint = under_rule(endpoint, self.missing_outcome, self.auxiliary, self.event_is)
+        if self.auxiliary and self.per_patient:
+            raise SpecificationError(
+                f"Auxiliary columns need one row for each patient. Leave out "
+                f"{option('per_patient', None)}, and widen the table with trialkit.widen.",
+                option="auxiliary",
+            )
+        self._settle(endpoint, self.allocation)
         if self.allocation and self.variance == "small-sample":
             raise SpecificationError(
                 "The small-sample variance uses each stratum's observed allocation. Leave out "
                 'allocation, or set variance="asymptotic" or "df-adjusted".'
             )
+
+    def _of_complete_data(self) -> Self:
+        return attrs.evolve(self, missing_outcome="drop", auxiliary=None, event_is=None)
 
     def _short_way(self, given: dict[str, Any]) -> Endpoint:
         if self.outcome is None:
@@ -209,7 +239,8 @@ class SurvivalAnalysis(BaseAnalysis):
 
     def __attrs_post_init__(self) -> None:
         names = argument_names(HazardRatio)
-        self._settle(HazardRatio(**{name: getattr(self, name) for name in names}))
+        endpoint = HazardRatio(**{name: getattr(self, name) for name in names})
+        self._settle(under_rule(endpoint, self.missing_outcome))
 
     def fit(self, data: Any, *, design: Any = None) -> SurvivalResult:
         """Analyze a trial. The parameters are those of `Analysis.fit`."""

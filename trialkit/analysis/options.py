@@ -1,7 +1,7 @@
 """The options that every analysis shares, and the one path from a coded trial to its fit."""
 
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import attrs
 
@@ -104,6 +104,10 @@ class BaseAnalysis(DataOptions):
     @property
     def _reader(self) -> Endpoint:
         return self._endpoint
+
+    def _of_complete_data(self) -> Self:
+        """The analysis that finds the true effect in a population, where nothing is imputed."""
+        return attrs.evolve(self, missing_outcome="drop")
 
     def _fit_coded(self, trial: Encoded, notes: Notes, settings: Settings | None = None) -> Fit:
         whole = complete_strata(trial, self.sparse_strata, notes)

@@ -8,6 +8,7 @@ from trialkit._registry import argument_names, build, options_of
 from trialkit.analysis.analyses import Analysis, AnyAnalysis, SurvivalAnalysis
 from trialkit.analysis.data.conditions import vary_conditions
 from trialkit.analysis.data.covariates import match_pattern
+from trialkit.analysis.endpoints.missing.rules import OPTION_RULES
 from trialkit.analysis.endpoints.protocol import ENDPOINTS
 from trialkit.analysis.options import check_is_analysis
 
@@ -66,6 +67,9 @@ def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
         kept = {key: value for key, value in kept.items() if key in wanted}
         if "covariates" not in kept:
             kept.pop("categorical", None)
+    if "missing_outcome" in differs:
+        void = [k for k, rules in OPTION_RULES.items() if changes["missing_outcome"] not in rules]
+        kept = {key: value for key, value in kept.items() if key not in void}
     if all(isinstance(it.get("where"), Mapping) for it in (kept, changes)):
         changes["where"] = vary_conditions(kept["where"], changes["where"])
     for given, other in (("event", "censor"), ("censor", "event")):

@@ -176,6 +176,9 @@ class TrialData:
     #: Counts and follow-up, where `outcome` is their linearized rate.
     events: Floats | None = None
     follow_up: Floats | None = None
+    #: Where the scores correct for gaps, and so stray from the outcome's range: the outcome with
+    #: its gaps filled by predictions within that range.
+    completed: Floats | None = None
 
     @classmethod
     def arrange(

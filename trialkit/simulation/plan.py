@@ -76,6 +76,10 @@ def _stratify(
     return number_strata(names, [frames.complete_levels(it, role="stratum") for it in series], size)
 
 
+def _is_clean_but_for_gaps(values: Any) -> bool:
+    return is_clean(values) or (values.dtype.kind == "f" and not np.isinf(values).any())
+
+
 def _reason(error: Exception) -> str:
     return str(error) if isinstance(error, TrialkitError) else f"{type(error).__name__}: {error}"
 
@@ -131,7 +135,11 @@ class Plan:
         """The endpoint's columns, if they and the covariates are numbers that need no checks."""
         endpoint, given = self.analysis._endpoint, [columns[name] for name in self.measured]
         are_numbers = all(columns[name].dtype.kind in "biuf" for name in self.covariates)
-        if self.analysis.categorical or not are_numbers or not all(map(is_clean, given)):
+        if (
+            self.analysis.categorical
+            or not are_numbers
+            or not all(map(_is_clean_but_for_gaps, given))
+        ):
             return None
         measured: Measured = dict(
             zip(endpoint.columns(), (it.astype(float) for it in given), strict=True)
@@ -139,7 +147,7 @@ class Plan:
         if endpoint.needs_reading(measured):
             table = pd.DataFrame(dict(zip(self.measured, given, strict=True)))
             measured = {k: np.asarray(it, float) for k, it in endpoint.read(table, Notes()).items()}
-        return measured if all(map(is_clean, measured.values())) else None
+        return measured if all(map(_is_clean_but_for_gaps, measured.values())) else None
 
     def encode(self, trial: Observed) -> Encoded:
         """Finite numbers are taken as they are, and all else goes the way of a user's table."""
@@ -150,7 +158,13 @@ class Plan:
             if is_clean(x):
                 stratum, labels = trial.strata(self.strata)
                 features = Features(x, self.covariates, self.covariates)
-                return Encoded(measured, arm, stratum, features, self.arm_labels, labels)
+                everyone = Encoded(measured, arm, stratum, features, self.arm_labels, labels)
+                kept = ~self.analysis._left_out(measured)
+                if kept.all():
+                    return everyone
+                drops = self.analysis.missing_outcome == "drop"
+                if drops and len(np.unique(arm[kept])) == len(self.arm_labels):
+                    return everyone.take(kept)
         if len(np.unique(arm)) < len(self.arm_labels):
             raise DataError("An arm has no patients. Simulate a larger trial.")
         used = {name: columns[name] for name in (*self.measured, *self.strata, *self.covariates)}

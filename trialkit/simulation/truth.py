@@ -20,8 +20,10 @@ _PIECE = 5_000
 def estimand(scenario: Scenario, plan: Plan) -> tuple[object, ...]:
     """What the truth depends on, apart from the population."""
     analysis, order = plan.analysis, tuple(scenario.places[np.argsort(plan.arm_codes)])
-    endpoint = repr(analysis._endpoint), analysis.categorical
-    return endpoint, analysis.contrast, analysis.comparisons, _conditions(plan), order
+    endpoint = repr(analysis._of_complete_data()._endpoint), analysis.categorical
+    # One that imputes must not borrow the truth of those patients who have an outcome.
+    imputes = analysis.missing_outcome not in ("error", "drop")
+    return endpoint, imputes, analysis.contrast, analysis.comparisons, _conditions(plan), order
 
 
 def _conditions(plan: Plan) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -42,8 +44,9 @@ def true_effects(scenario: Scenario, plan: Plan) -> Floats:
 
     strata, covariates = _conditions(plan)
     plain = analysis if covariates else without_adjustment(analysis)
-    plain = attrs.evolve(plain, strata=strata, missing_outcome="drop")
-    pieces: dict[str, list[Any]] = {name: [] for name in (*plan.measured, *strata, *covariates)}
+    plain = attrs.evolve(plain, strata=strata)._of_complete_data()
+    measured = plan.measured[: len(plain._endpoint.columns())]
+    pieces: dict[str, list[Any]] = {name: [] for name in (*measured, *strata, *covariates)}
     for piece in range(_PATIENTS // _PIECE):
         columns = sample(
             scenario.population, _PIECE, replication_generator(scenario.seed, 0, piece)
@@ -54,6 +57,13 @@ def true_effects(scenario: Scenario, plan: Plan) -> Floats:
                 drawn[:, scenario.places].ravel() if drawn.ndim == 2 else drawn.repeat(arms)
             )
     everyone = {name: np.concatenate(values) for name, values in pieces.items()}
-    bare = attrs.evolve(plan, analysis=plain, strata=strata, covariates=covariates)
+    bare = attrs.evolve(
+        plan, analysis=plain, measured=measured, strata=strata, covariates=covariates
+    )
     encoded = bare.encode(Observed(everyone, np.tile(np.arange(arms), _PATIENTS)))
+    if analysis.missing_outcome not in ("error", "drop") and len(encoded.arm) < arms * _PATIENTS:
+        raise DataError(
+            "Some of the population's outcomes are blank, so the true effect is unknown. Draw "
+            "every outcome, and hide the missing ones with a NumPy masked array."
+        )
     return plain._fit_coded(encoded, Notes()).checked_effects().estimate

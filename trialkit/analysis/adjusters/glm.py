@@ -65,11 +65,13 @@ class GLM:
         if self.family == "gaussian":
             unit = float(y.std()) or 1
             return (y - y.mean()) / unit, exposure, float(y.mean()), unit
+        y = y if trial.completed is None else trial.completed
         if self.family == "binomial":
             if trial.follow_up is not None:
                 raise DataError('A logistic model cannot use follow-up. Set family="poisson".')
-            if not np.isin(y, (0, 1)).all():
-                other = y[~np.isin(y, (0, 1))][0]
+            allowed = np.isin(y, (0, 1)) if trial.completed is None else (y >= 0) & (y <= 1)
+            if not allowed.all():
+                other = y[~allowed][0]
                 raise DataError(
                     f"A logistic model needs a 0/1 outcome, but it has the value {other:g}. "
                     "Set event_value=... if it has just two values, or choose another family."

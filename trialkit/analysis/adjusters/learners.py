@@ -169,6 +169,11 @@ class CrossFit(_Learner):
             raise model_failure(self.model, error, where) from error
 
     def _predictions(self, trial: TrialData) -> Floats:
+        from sklearn.base import is_classifier
+
+        target = trial.outcome
+        if trial.completed is not None and is_classifier(self.model):
+            target = trial.completed.round()
         values = trial.features.values - trial.features.values.mean(axis=0)
         outcome = trial.outcome - trial.outcome.mean()
         for_folds, for_model = self._orders(trial)
@@ -184,7 +189,7 @@ class CrossFit(_Learner):
             for arm, label in enumerate(trial.arm_labels):
                 rows = order[(fold[order] != number) & (trial.arm[order] == arm)]
                 where = f"arm {quoted(label)}"
-                everyone = self._predict(inputs[rows], trial.outcome[rows], inputs, where)
+                everyone = self._predict(inputs[rows], target[rows], inputs, where)
                 # A model's mean level mirrors that of the fold it left out, and is no signal.
                 centred = centre_in_groups(everyone, trial.sizes.sum(axis=1))[0]
                 predictions[fold == number, arm] = centred[fold == number]

@@ -13,6 +13,9 @@ from trialkit.analysis.data.conditions import Condition, as_conditions, conditio
 from trialkit.analysis.trial import Flags, Integers, Measured, Notes
 from trialkit.errors import SpecificationError
 
+#: The values of `missing_outcome` under which patients with no outcome are still analyzed.
+KEEPING_RULES = ("doubly-robust", "failure", "worst-case", "best-case")
+
 
 class Reader(Protocol):
     """What reading a table needs of an endpoint, which documents these."""
@@ -48,7 +51,9 @@ class DataOptions:
     categorical: tuple[str, ...] = attrs.field(
         default=(), converter=_fields.as_tuple, validator=_fields.column_names
     )
-    missing_outcome: str = attrs.field(default="error", validator=_fields.one_of("error", "drop"))
+    missing_outcome: str = attrs.field(
+        default="error", validator=_fields.one_of("error", "drop", *KEEPING_RULES)
+    )
     sparse_strata: str = attrs.field(
         default="error", validator=_fields.one_of("error", "pool", "drop")
     )
@@ -83,7 +88,7 @@ class DataOptions:
     def _left_out(self, measured: Measured) -> Flags:
         """The patients whose gaps keep them out of the analysis."""
         missing: Flags = np.isnan(sum(measured.values()))
-        return missing
+        return missing & (self.missing_outcome not in KEEPING_RULES)
 
     def _roles(self) -> list[tuple[str, str]]:
         """Each column that is named outright, after its role."""

@@ -17,7 +17,7 @@ from trialkit.analysis.data.baseline_rows import (
     spread,
 )
 from trialkit.analysis.data.conditions import Condition, is_present
-from trialkit.analysis.data.options import DataOptions
+from trialkit.analysis.data.options import KEEPING_RULES, DataOptions
 from trialkit.analysis.data.patient_ids import (
     first_values,
     guess_patients,
@@ -28,7 +28,7 @@ from trialkit.analysis.data.patient_ids import (
     varies,
 )
 from trialkit.analysis.trial import Flags, Integers, Notes
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 from trialkit.tables import frames
 
 
@@ -107,6 +107,7 @@ def _note_absent(
     found: list[Flags],
     arms: "pd.Series[Any]",
     patient: Integers,
+    rule: str,
     notes: Notes,
 ) -> None:
     """Where a missed visit has no row, selecting that visit drops the patient unseen."""
@@ -127,6 +128,11 @@ def _note_absent(
         f"({counts or 'no arm given'}). This can bias the estimate if the reasons relate to the "
         "outcome."
     )
+    if rule in KEEPING_RULES:
+        notes.warnings.append(
+            f"{option('missing_outcome', rule)} does not reach patients with no row where "
+            f"{wanted}. Give each a row with a blank outcome, as trialkit.widen does."
+        )
 
 
 def _note_combining(
@@ -198,5 +204,6 @@ def select_rows(
         if everyone is not None:
             before, after = int(everyone.max()) + 1, len(patients)
             selection = attrs.evolve(selection, patients_before=before, patients_after=after)
-            _note_absent(conditions, found, table[baseline[0]], everyone, notes)
+            arms = table[baseline[0]]
+            _note_absent(conditions, found, arms, everyone, options.missing_outcome, notes)
     return Rows(frame, patients, patient, position, selection)

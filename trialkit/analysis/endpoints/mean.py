@@ -39,22 +39,22 @@ class Mean(OfOutcome, ScoreEndpoint):
         )
 
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> ScoreFit:
+        self.check_contrast(trial.measured, settings)
+        return super().fit(trial, settings, notes)
+
+    def check_contrast(self, measured: Measured, settings: Settings) -> None:
+        """Refuse a ratio that these values cannot have."""
         link, name = settings.contrast.link, quoted(self.outcome)
-        if link == "logit" and not self.is_risk(trial.measured):
+        if link == "logit" and not self.is_risk(measured):
             raise DataError(
                 f"An odds ratio needs a 0/1 outcome, but {name} has other values. If it has just "
                 "two, set event_value=... to the one that is the event."
             )
-        if (
-            link == "log"
-            and len(values := np.unique(trial.measured["outcome"])) == 2
-            and all(values)
-        ):
+        if link == "log" and len(values := np.unique(measured["outcome"])) == 2 and all(values):
             raise DataError(
                 f"{name} has just the values {listing(values)}, and a ratio of such codes means "
                 "nothing. Set event_value=... to the one that is the event."
             )
-        return super().fit(trial, settings, notes)
 
     @property
     def is_mean_of_column(self) -> bool:
@@ -64,7 +64,7 @@ class Mean(OfOutcome, ScoreEndpoint):
         additive = settings.contrast.link == "identity" and settings.comparisons == "control"
         if not additive or self.is_risk(measured):
             return super().without_effect(measured, arm, settings)
-        return {"outcome": measured["outcome"] - settings.null_value * (arm > 0)}
+        return {**measured, "outcome": measured["outcome"] - settings.null_value * (arm > 0)}
 
     def name_in_study(self, adjuster: str) -> str:
         return adjuster

@@ -17,7 +17,7 @@ from trialkit.analysis.inference.scales import DIFFERENCE, Contrast
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.inference.variance import VARIANCES
 from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes
-from trialkit.errors import DataError, SpecificationError
+from trialkit.errors import DataError, SpecificationError, option
 from trialkit.tables import frames
 
 
@@ -112,6 +112,11 @@ class Endpoint:
         return False
 
     @property
+    def uses_covariates(self) -> bool:
+        """Whether the covariates are used even with no adjuster."""
+        return False
+
+    @property
     def is_mean_of_column(self) -> bool:
         """Whether it is the mean of its one column as that stands."""
         return False
@@ -175,6 +180,18 @@ class Fit:
     def effects_under(self, settings: Settings) -> Effects:
         """The effects under another variance."""
         return self.endpoint.fit(self.trial, settings, Notes()).effects()
+
+    def shifted(self) -> Callable[[Floats], Effects]:
+        """The effects as a function of a shift in each arm's imputed outcomes, the control first.
+
+        A shift is in the outcome's units, or on the log-odds if the endpoint is a risk.
+        """
+        raise SpecificationError(
+            "A tipping-point analysis shifts the outcomes that a model imputes, and this analysis "
+            "has no such model. For a continuous or binary outcome, set "
+            f"{option('missing_outcome', 'doubly-robust')}.",
+            option="missing_outcome",
+        )
 
     def summarize(self, notes: Notes) -> Summary:
         """Also adds the advice that only a person would read."""

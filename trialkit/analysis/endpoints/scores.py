@@ -150,10 +150,13 @@ class ScoreFit(Fit):
                 scored[stratum] = False
         return trial.with_outcome(scores[bare.order()]), scored
 
+    def _moments_by_stratum(self, trial: TrialData) -> Moments:
+        return moments_of(trial, self.adjusted.adjustment, bool(self.moments.risk_difference))
+
     def within_strata(self) -> tuple[contrasts.Effects, omnibus.OmnibusTest | None]:
         (trial, scored), settings = self._scored_by_stratum(), self.settings
         padded = bool(self.moments.risk_difference)
-        moments = moments_of(trial, self.adjusted.adjustment, padded)
+        moments = self._moments_by_stratum(trial)
         spread = stratum_covariance(moments, settings.variance)
         informative, rarer = (trial.sizes > 1) & scored[:, None], np.zeros(len(scored))
         if (events := self.endpoint.events(self.trial.measured)) is not None:

@@ -26,6 +26,8 @@ class Moments:
     fitted: Floats  #: how many coefficients were fitted for the cell's vector
     by_stratum: Flags  #: whether that fit was the cell's own
     risk_difference: Flags  #: for each trial, whether a 0/1 outcome is compared by difference
+    #: The share of each cell that counts towards its degrees of freedom: less if some have gaps.
+    known: Floats = attrs.Factory(lambda self: np.ones_like(self.sizes), takes_self=True)
 
     @property
     def stratum_shares(self) -> Floats:

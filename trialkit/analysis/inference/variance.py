@@ -72,7 +72,7 @@ def _borrowing(moments: Moments) -> tuple[Floats, Floats]:
     free = (sizes - 1)[..., None, None]
     products = scatter / np.maximum(free, 1)
     used = share_of_freedom_used(sizes, moments.fitted, moments.by_stratum)
-    freedom = np.maximum((sizes - 1) * (1 - used), 1)
+    freedom = np.maximum((sizes * moments.known - 1) * (1 - used), 1)
     if not free.all():
         lent = np.maximum(free.sum(axis=-4, keepdims=True), 1)
         products = np.where(free > 0, products, scatter.sum(axis=-4, keepdims=True) / lent)
@@ -159,7 +159,7 @@ def covariance(moments: Moments, method: str, allocation: Floats | None = None) 
         effective = weights.sum(axis=(-2, -1)) ** 2 / np.where(squares > 0, squares, 1)
         across = _spread_of_strata(moments, weights * units / (units - 1))
         spread = _with_term(spread, across, np.maximum(effective - 1, 1))
-    in_arm = moments.sizes.sum(axis=-2)
+    in_arm = (moments.sizes * moments.known).sum(axis=-2)
     return _with_rare_events(spread, moments.arm_means, in_arm, moments.risk_difference)
 
 

@@ -12,8 +12,10 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import counted, label_text, listing, printable
+from trialkit.analysis.endpoints.protocol import Wording
 from trialkit.analysis.inference.contrasts import pairs_of
 from trialkit.analysis.inference.omnibus import OmnibusTest
+from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.results.findings import Findings
 
 _WIDTH = 96
@@ -80,8 +82,11 @@ def interval_title(result: Findings) -> str:
 
 def contrast_name(result: Findings) -> str:
     """Such as "Risk difference" or "Log odds ratio"."""
-    wording = result._wording
-    title = result.analysis._settings.contrast.title
+    return contrast_title(result.analysis._settings, result._wording)
+
+
+def contrast_title(settings: Settings, wording: Wording) -> str:
+    title = settings.contrast.title
     title = title.replace("{measure}", wording.measure).replace("{ratio}", wording.ratio)
     return title[:1].upper() + title[1:]
 
@@ -113,12 +118,13 @@ def arm_table(result: Findings) -> Table:
     counts = {
         "n": "n",
         "dropped": "Dropped",
+        "missing": "Missing",
         "events": "Events",
         "competing": "Competing",
         "follow_up": "Follow-up",
     }
     for column, heading in counts.items():
-        if column in arms and (column != "dropped" or arms[column].any()):
+        if column in arms and (column not in ("dropped", "missing") or arms[column].any()):
             columns[heading] = [f"{value:.10g}" for value in arms[column].round(2)]
     if "mean" in arms:
         precision = arms["se"].max()

@@ -49,7 +49,7 @@ def _contrasts(fit: Fit, effects: contrasts.Effects) -> pd.DataFrame:
 
 def _advise_on_adjuster(analysis: BaseAnalysis, fit: Fit, notes: Notes) -> None:
     adjusts = not isinstance(fit.settings.adjuster, Unadjusted)
-    if analysis.covariates and not adjusts:
+    if analysis.covariates and not (adjusts or fit.endpoint.uses_covariates):
         notes.remarks.append("The covariates were not used, as the adjuster is 'none'.")
     elif adjusts and not fit.trial.features.names:
         notes.remarks.append("There were no covariates to adjust for.")

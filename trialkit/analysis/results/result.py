@@ -65,7 +65,8 @@ class Result(Findings):
     arms
         By arm, the control first: patients analyzed (n) and dropped, and a summary of the outcome.
         For a time to event it has the median, with median_low and median_high: infinite where
-        not reached.
+        not reached. Where `missing_outcome` keeps patients with no outcome, they are among n and
+        are counted as missing; a doubly robust analysis of them also gives the largest_weight.
     joint_test
         With three or more arms, the test that none differ.
     stratum_effects

@@ -1,0 +1,1 @@
+"""The mean of an outcome that some patients lack, with every patient kept."""
