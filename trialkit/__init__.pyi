@@ -37,6 +37,8 @@ from .analysis.results.result import Result as Result
 from .analysis.results.result import SurvivalResult as SurvivalResult
 from .analysis.saving import analysis_from_dict as analysis_from_dict
 from .analysis.saving import analysis_to_dict as analysis_to_dict
+from .analysis.tipping import TippingPoint as TippingPoint
+from .analysis.tipping import tipping_point as tipping_point
 from .analysis.trial import TrialData as TrialData
 from .designs.atkinson import AtkinsonCoin as AtkinsonCoin
 from .designs.blocks import StratifiedBlock as StratifiedBlock
@@ -69,6 +71,7 @@ from .reporting.result_plots import plot_forest as plot_forest
 from .reporting.result_plots import plot_validation as plot_validation
 from .reporting.study_plots import plot_designs as plot_designs
 from .reporting.study_plots import plot_power as plot_power
+from .reporting.tipping_plots import plot_tipping_point as plot_tipping_point
 from .rerandomization import RandomizationTest as RandomizationTest
 from .rerandomization import randomization_test as randomization_test
 from .simulation.balance import compare_designs as compare_designs
