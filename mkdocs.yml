@@ -31,6 +31,7 @@ nav:
   - analysis.md
   - exports.md
   - survival.md
+  - missing.md
   - simulation.md
   - extending.md
   - methods.md

@@ -122,6 +122,25 @@ def sizes(name):
     )
 
 
+def missing():
+    def figures(row):
+        return f"{row['bias'] / row['sd']:z.2f}", f"{row['coverage']:.1%}"
+
+    lines = []
+    for (study, outcome, n), rows in results("missing").groupby(
+        ["study", "outcome", "n"], sort=False
+    ):
+        by_analysis = rows.set_index("analysis")
+        robust = by_analysis.loc["doubly robust"]
+        line = {"Setting": study, "Outcome": outcome, "n": n}
+        line["Bias / SD"], line["Coverage"] = figures(robust)
+        line["SE / SD"] = f"{robust['mean_se'] / robust['sd']:.2f}"
+        line["Warned"] = f"{robust['warned']:.1%}"
+        line["Complete cases"] = ", ".join(figures(by_analysis.loc["complete cases"]))
+        lines.append(line)
+    return markdown(lines)
+
+
 def duration(seconds):
     if seconds < 1:
         return f"{1000 * seconds:.3g} ms"
