@@ -31,6 +31,7 @@ nav:
   - analysis.md
   - exports.md
   - repeated.md
+  - missing.md
   - survival.md
   - classical.md
   - ordinal.md

@@ -23,6 +23,7 @@ from .analysis.conformance import check_adjuster as check_adjuster
 from .analysis.conformance import check_endpoint as check_endpoint
 from .analysis.data.expansion import expand_covariates as expand_covariates
 from .analysis.data.rows import Selection as Selection
+from .analysis.data.widening import widen as widen
 from .analysis.endpoints.classical.ancova import Ancova as Ancova
 from .analysis.endpoints.classical.cox import Cox as Cox
 from .analysis.endpoints.classical.mantel_haenszel import MantelHaenszel as MantelHaenszel
@@ -44,6 +45,8 @@ from .analysis.results.result import Result as Result
 from .analysis.results.result import SurvivalResult as SurvivalResult
 from .analysis.saving import analysis_from_dict as analysis_from_dict
 from .analysis.saving import analysis_to_dict as analysis_to_dict
+from .analysis.tipping import TippingPoint as TippingPoint
+from .analysis.tipping import tipping_point as tipping_point
 from .analysis.trial import TrialData as TrialData
 from .designs.atkinson import AtkinsonCoin as AtkinsonCoin
 from .designs.blocks import StratifiedBlock as StratifiedBlock
@@ -78,6 +81,7 @@ from .reporting.result_plots import plot_sensitivity as plot_sensitivity
 from .reporting.result_plots import plot_validation as plot_validation
 from .reporting.study_plots import plot_designs as plot_designs
 from .reporting.study_plots import plot_power as plot_power
+from .reporting.tipping_plots import plot_tipping_point as plot_tipping_point
 from .reporting.visit_plots import plot_visits as plot_visits
 from .rerandomization import RandomizationTest as RandomizationTest
 from .rerandomization import randomization_test as randomization_test

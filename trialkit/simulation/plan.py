@@ -76,6 +76,10 @@ def _stratify(
     return number_strata(names, [frames.complete_levels(it, role="stratum") for it in series], size)
 
 
+def _is_clean_but_for_gaps(values: Any) -> bool:
+    return is_clean(values) or (values.dtype.kind == "f" and not np.isinf(values).any())
+
+
 def _reason(error: Exception) -> str:
     kind = "" if isinstance(error, TrialkitError) else f"{type(error).__name__}: "
     return str(Message(f"{kind}{error}"))
@@ -136,7 +140,7 @@ class Plan:
             self.analysis.categorical
             or has_labels
             or not are_numbers
-            or not all(map(is_clean, given))
+            or not all(map(_is_clean_but_for_gaps, given))
         ):
             return None
         measured: Measured = dict(
@@ -145,7 +149,7 @@ class Plan:
         if endpoint.needs_reading(measured):
             table = pd.DataFrame(dict(zip(self.measured, given, strict=True)))
             measured = {k: np.asarray(it, float) for k, it in endpoint.read(table, Notes()).items()}
-        return measured if all(map(is_clean, measured.values())) else None
+        return measured if all(map(_is_clean_but_for_gaps, measured.values())) else None
 
     def encode(self, trial: Observed) -> Encoded:
         """Finite numbers are taken as they are, and all else goes the way of a user's table."""
@@ -156,7 +160,13 @@ class Plan:
             if is_clean(x):
                 stratum, labels = trial.strata(self.strata)
                 features = Features(x, self.covariates, self.covariates)
-                return Encoded(measured, arm, stratum, features, self.arm_labels, labels)
+                everyone = Encoded(measured, arm, stratum, features, self.arm_labels, labels)
+                kept = ~self.analysis._left_out(measured)
+                if kept.all():
+                    return everyone
+                drops = self.analysis.missing_outcome == "drop"
+                if drops and len(np.unique(arm[kept])) == len(self.arm_labels):
+                    return everyone.take(kept)
         if len(np.unique(arm)) < len(self.arm_labels):
             raise DataError("An arm has no patients. Simulate a larger trial.")
         used = {name: columns[name] for name in (*self.measured, *self.strata, *self.covariates)}
