@@ -12,12 +12,12 @@ from trialkit._labels import Label, label_key, label_text, listing, plain, quote
 from trialkit._registry import argument_names
 from trialkit.analysis.data.baseline_rows import one_per_patient
 from trialkit.analysis.data.rows import id_columns
+from trialkit.analysis.data.visits import by_visit, outcomes_in
 from trialkit.analysis.options import BaseAnalysis, Default
 from trialkit.analysis.repeated.imputation import STRATEGIES
 from trialkit.analysis.repeated.imputed import Imputed
 from trialkit.analysis.repeated.mixed import MixedModel
 from trialkit.analysis.repeated.structures import STRUCTURES
-from trialkit.analysis.repeated.visits import by_visit, outcomes_in
 from trialkit.analysis.results.result import AnalysisResult
 from trialkit.analysis.trial import Flags, Integers, Measured, Notes, split_visit
 from trialkit.errors import SpecificationError, option

@@ -10,13 +10,13 @@ import pandas as pd
 
 from trialkit._labels import Label, label_key, label_text, listing
 from trialkit.analysis.data.covariates import match_pattern
+from trialkit.analysis.data.visits import Visit, find_visit, outcomes_in
 from trialkit.analysis.endpoints.protocol import Endpoint, Fit, Summary, Wording
 from trialkit.analysis.inference import contrasts, omnibus
 from trialkit.analysis.inference.contrasts import Effects
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.repeated.model import Model
 from trialkit.analysis.repeated.reml import Reml
-from trialkit.analysis.repeated.visits import Visit, find_visit, outcomes_in
 from trialkit.analysis.trial import Encoded, Floats, Measured, Notes
 from trialkit.tables import frames
 

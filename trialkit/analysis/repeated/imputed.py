@@ -12,6 +12,7 @@ from trialkit._labels import Label, counted, label_text, listing, quoted
 from trialkit.analysis.adjusters.fixed import Unadjusted
 from trialkit.analysis.adjusters.glm import GLM
 from trialkit.analysis.adjusters.protocol import Adjuster, describe
+from trialkit.analysis.data.visits import outcomes_in
 from trialkit.analysis.endpoints.protocol import Summary
 from trialkit.analysis.inference.contrasts import Effects
 from trialkit.analysis.inference.settings import Settings
@@ -19,7 +20,6 @@ from trialkit.analysis.repeated import intercurrent
 from trialkit.analysis.repeated.endpoint import AT_RANDOM_WORDS, OverVisits, VisitsFit
 from trialkit.analysis.repeated.imputation import AT_RANDOM, STRATEGIES, Imputer
 from trialkit.analysis.repeated.jackknife import Jackknife, arm_means, covariance_of
-from trialkit.analysis.repeated.visits import outcomes_in
 from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes
 from trialkit.errors import DataError, option
 from trialkit.tables import frames

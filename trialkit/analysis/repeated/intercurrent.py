@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import label_key, listing, quoted
+from trialkit.analysis.data.visits import find_visit
 from trialkit.analysis.repeated.imputation import AT_RANDOM, STRATEGIES
-from trialkit.analysis.repeated.visits import find_visit
 from trialkit.analysis.trial import Flags, Floats, Integers, Notes
 from trialkit.errors import DataError, option
 from trialkit.tables import frames

@@ -6,10 +6,10 @@ from typing import ClassVar
 import attrs
 import numpy as np
 
+from trialkit.analysis.data.visits import outcomes_in
 from trialkit.analysis.endpoints.protocol import Summary
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.repeated.endpoint import OverVisits, VisitsFit
-from trialkit.analysis.repeated.visits import outcomes_in
 from trialkit.analysis.trial import Encoded, Floats, Notes
 
 _INFERENCE = {

@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 from scipy import special
 
+from trialkit.analysis.data.visits import outcomes_in
 from trialkit.analysis.repeated.endpoint import VisitsFit
 from trialkit.analysis.repeated.intercurrent import after_last_outcome
-from trialkit.analysis.repeated.visits import outcomes_in
 from trialkit.analysis.trial import Floats, Integers, Notes
 from trialkit.errors import SpecificationError, option
 from trialkit.simulation.imitation.pilot import Outcomes, Pilot
