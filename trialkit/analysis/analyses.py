@@ -1,13 +1,16 @@
 """`Analysis` and `SurvivalAnalysis`: what a user specifies and fits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import attrs
+import pandas as pd
 
 from trialkit import _fields
-from trialkit._labels import label_text, listing
+from trialkit._labels import Label, label_text, listing, plain
 from trialkit._registry import argument_names
+from trialkit.analysis.data.rows import id_columns
+from trialkit.analysis.data.visits import by_visit, primary_place, simulated_visits, up_to
 from trialkit.analysis.endpoints.hazard_ratio import HazardRatio
 from trialkit.analysis.endpoints.mean import Mean
 from trialkit.analysis.endpoints.missing.rules import under_rule
@@ -15,7 +18,9 @@ from trialkit.analysis.endpoints.protocol import ENDPOINTS, Endpoint
 from trialkit.analysis.endpoints.rate import Rate
 from trialkit.analysis.options import BaseAnalysis, Default
 from trialkit.analysis.results.result import AnalysisResult, SurvivalResult
+from trialkit.analysis.trial import Integers, Measured, Notes
 from trialkit.errors import SpecificationError, option
+from trialkit.tables import frames
 
 #: What to do about a contrast that the outcome's columns do not allow.
 _NEEDED_FOR: dict[type[Endpoint], str] = {
@@ -109,6 +114,10 @@ class Analysis(BaseAnalysis):
     auxiliary
         For "doubly-robust": columns from after randomization, such as earlier visits, in order of
         time. They predict the outcome and who lacks it, and are never adjusted for.
+    visit, visits, primary_visit
+        For a table with a row for each visit, as in `RepeatedAnalysis`. The outcome is that of the
+        primary visit, where an absent row is a gap. For "doubly-robust", the earlier visits are
+        the auxiliary columns.
     event_is
         For "failure" and the two cases: whether the event is a "success" or a "failure".
     sparse_strata
@@ -148,6 +157,13 @@ class Analysis(BaseAnalysis):
     event_is: str | None = attrs.field(
         default=None, validator=_fields.optional(_fields.one_of("success", "failure"))
     )
+    visit: str | None = attrs.field(default=None, validator=_fields.optional(_fields.column_name))
+    visits: tuple[Label, ...] | None = attrs.field(
+        default=None, converter=_as_names, validator=_fields.optional(_fields.each(_fields.label))
+    )
+    primary_visit: Label | None = attrs.field(
+        default=None, converter=plain, validator=_fields.optional(_fields.label)
+    )
 
     def __attrs_post_init__(self) -> None:
         columns = {
@@ -171,12 +187,55 @@ class Analysis(BaseAnalysis):
                 f"{option('per_patient', None)}, and widen the table with trialkit.widen.",
                 option="auxiliary",
             )
+        self._check_visits()
         self._settle(endpoint, self.allocation)
         if self.allocation and self.variance == "small-sample":
             raise SpecificationError(
                 "The small-sample variance uses each stratum's observed allocation. Leave out "
                 f'allocation, or set {option("variance", "asymptotic")} or "df-adjusted".'
             )
+
+    def _check_visits(self) -> None:
+        _fields.check_distinct("visits", self.visits or ())
+        if self.visit is None:
+            if self.visits or self.primary_visit is not None:
+                raise SpecificationError(f"Name the column of visits with {option('visit')}")
+            return
+        if self.patient is None:
+            raise SpecificationError(f"Say whose each visit is, with {option('patient')}")
+        for name in ("endpoint", "follow_up", "per_patient", "auxiliary"):
+            if getattr(self, name) is not None:
+                raise SpecificationError(
+                    f"{option('visit', None)} cannot be used with {option(name, None)}. Select a "
+                    f"visit with {option('where', None)}, or widen the table with trialkit.widen."
+                )
+
+    @property
+    def _has_several_rows(self) -> bool:
+        return self.visit is not None or self.per_patient is not None
+
+    def _by_patient(self, frame: pd.DataFrame, patient: Integers, notes: Notes) -> Measured:
+        measured = super()._by_patient(frame, patient, notes)
+        if self.visit is None:
+            return measured
+        column, ids = frames.find_column(frame, self.visit, role="visit"), id_columns(self, frame)
+        each = by_visit(measured["outcome"], column, self.visits or (), patient, frame[ids], notes)
+        return up_to(self.primary_visit, each, with_earlier=self._uses_earlier_visits)
+
+    @property
+    def _uses_earlier_visits(self) -> bool:
+        return self.missing_outcome == "doubly-robust"
+
+    def _as_simulated(self, columns: Sequence[str]) -> Self:
+        if self.visit is None or self.outcome is None:
+            return super()._as_simulated(columns)
+        own = simulated_visits(self.outcome, self.visits or (), columns)
+        names = list(own.values())[: primary_place(self.primary_visit, list(own)) + 1]
+        gone: dict[str, Any] = dict.fromkeys(
+            ("visit", "visits", "primary_visit", "where", "patient")
+        )
+        earlier = names[:-1] * self._uses_earlier_visits
+        return attrs.evolve(self, outcome=names[-1], auxiliary=earlier, **gone)
 
     def _for_truth(self) -> Self:
         return attrs.evolve(self, missing_outcome="drop", auxiliary=None, event_is=None)

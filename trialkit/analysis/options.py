@@ -115,6 +115,10 @@ class BaseAnalysis(DataOptions):
         """For a vast trial in which nobody has dropped out."""
         return attrs.evolve(self, missing_outcome="drop")
 
+    def _imputing(self) -> Self:
+        """For a tipping point: one that imputes under this one's assumption, if there is any."""
+        return self
+
     @property
     def _sparse_rule(self) -> str:
         no_obstacle = self.sparse_strata == "error" and not self._endpoint.needs_every_arm

@@ -8,6 +8,8 @@ from trialkit._registry import argument_names, build, options_of
 from trialkit.analysis.analyses import Analysis, SurvivalAnalysis
 from trialkit.analysis.data.conditions import vary_conditions
 from trialkit.analysis.data.covariates import match_pattern
+from trialkit.analysis.data.options import KEEPING_RULES
+from trialkit.analysis.data.visits import primary_place
 from trialkit.analysis.endpoints.missing.rules import OPTION_RULES
 from trialkit.analysis.endpoints.protocol import ENDPOINTS
 from trialkit.analysis.options import check_is_analysis
@@ -24,6 +26,7 @@ _TRIAL_WIDE = (
 ).split()
 #: The options that describe the outcome's columns.
 _OF_OUTCOME = "outcome follow_up time event censor event_value blank_means_no".split()
+_OF_REPEATED = set(argument_names(RepeatedAnalysis)) - set(argument_names(Analysis))
 _OF_EVENTS = "reference intercurrent_event intercurrent_visit strategies".split()
 
 
@@ -50,11 +53,15 @@ def _flattened(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**options, **moved, "endpoint": table} if table else dict(options)
 
 
+def _is_of_one_visit(options: Mapping[str, Any]) -> bool:
+    return options.get("missing_outcome") in ("error", "drop", *KEEPING_RULES)
+
+
 def is_repeated(options: Mapping[str, Any]) -> bool:
     several = isinstance(options.get("outcome"), list | tuple)
-    return "endpoint" not in options and (
-        several or not {"visit", "covariates_by_visit"}.isdisjoint(options)
-    )
+    if "endpoint" in options or ("visit" in options and _is_of_one_visit(options)):
+        return False
+    return several or not {"visit", "covariates_by_visit"}.isdisjoint(options)
 
 
 def _check_no_other_endpoints_key(options: Mapping[str, Any], kind: type) -> None:
@@ -71,7 +78,7 @@ def analysis_from_dict(description: Mapping[str, Any]) -> AnyAnalysis:
     """The inverse of `analysis_to_dict`.
 
     Without "endpoint", "time" makes it a `SurvivalAnalysis`, and "visit" or several outcomes a
-    `RepeatedAnalysis`.
+    `RepeatedAnalysis`, unless "missing_outcome" is one of `Analysis`'s.
     """
     options = _flattened(description)
     if is_repeated(options):
@@ -86,13 +93,20 @@ def analysis_from_dict(description: Mapping[str, Any]) -> AnyAnalysis:
     return build(Analysis, options, where="the analysis")
 
 
-def _over_visits(kept: dict[str, Any], changes: Mapping[str, Any], differs: set[str]) -> list[str]:
-    """Drops from `kept` what a change to repeated measures makes void; gives what it does not."""
-    if differs & {"time", "endpoint"}:
+def _over_visits(kept: dict[str, Any], changes: Mapping[str, Any], differs: set[str]) -> None:
+    """Drops from `kept` what a change to repeated measures makes void."""
+    if differs & {"time", "endpoint"} or _is_of_one_visit(changes):
         by_visit = as_tuple(kept.pop("covariates_by_visit", None))
         kept["covariates"] = list(dict.fromkeys(by_visit + as_tuple(kept.get("covariates"))))
-        kept.pop("missing_outcome", None)
-        return []
+        for key in (*_OF_REPEATED, "missing_outcome", "variance"):
+            kept.pop(key, None)
+        if len(columns := as_tuple(kept["outcome"])) > 1 and "outcome" not in differs:
+            labels = as_tuple(kept.pop("visits", None)) or columns
+            *earlier, kept["outcome"] = columns[
+                : primary_place(kept.pop("primary_visit", None), labels) + 1
+            ]
+            kept["auxiliary"] = earlier
+        return
     if changes.get("covariates") == [] and "covariates_by_visit" not in changes:
         kept.pop("covariates_by_visit", None)
     if "missing_outcome" in differs or "intercurrent_event" in differs:
@@ -101,21 +115,29 @@ def _over_visits(kept: dict[str, Any], changes: Mapping[str, Any], differs: set[
         if changes.get("missing_outcome") == "at-random":
             for key in ("variance", "adjuster", *_OF_EVENTS):
                 kept.pop(key, None)
-    own = set(argument_names(RepeatedAnalysis)) - set(argument_names(Analysis))
+
+
+def _kept_for_another_outcome(kept: Mapping[str, Any], changes: Mapping[str, Any]) -> set[str]:
+    """Of the options of visits, those that hold for a variation's own outcome."""
+    if not {"time", "endpoint", "follow_up"}.isdisjoint(changes):
+        return set()
     is_long = "visit" in kept and not isinstance(changes.get("outcome"), list | tuple)
-    return list(own if is_long else own - {"visit", "visits", "primary_visit"})
+    return _OF_REPEATED | ({"visit", "visits", "primary_visit"} if is_long else set())
 
 
 def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """An analysis's options with some changed. Those that the change makes void are dropped."""
     kept, changes = _flattened(primary), _flattened(changes)
     differs = {key for key in changes if changes[key] != kept.get(key)}
-    over_visits = _over_visits(kept, changes, differs) if is_repeated(kept) else []
+    if is_repeated(kept):
+        _over_visits(kept, changes, differs)
     if differs & {"outcome", "time", "endpoint"}:
         table, own = _endpoint_in(changes)
         same_columns = [] if differs & {"outcome", "time"} else own
         unwanted = ENDPOINTS.get(table["name"]).refuses if table else ()
-        wanted = {*_TRIAL_WIDE, *same_columns, *over_visits} - set(unwanted)
+        wanted = {*_TRIAL_WIDE, *same_columns, *_kept_for_another_outcome(kept, changes)} - set(
+            unwanted
+        )
         kept = {key: value for key, value in kept.items() if key in wanted}
         if "covariates" not in kept:
             kept.pop("categorical", None)

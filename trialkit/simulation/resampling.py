@@ -10,11 +10,13 @@ import pandas as pd
 from trialkit._fields import is_number, refuse
 from trialkit._labels import counted, quoted
 from trialkit.analysis.adjusters.glm import GLM
+from trialkit.analysis.analyses import Analysis
 from trialkit.analysis.data.encoding import patient_table, prepare
+from trialkit.analysis.data.options import KEEPING_RULES
 from trialkit.analysis.options import check_is_analysis
 from trialkit.analysis.saving import AnyAnalysis
 from trialkit.analysis.trial import Encoded, Notes, is_binary
-from trialkit.errors import DataError, SpecificationError, warn
+from trialkit.errors import DataError, SpecificationError, option, warn
 from trialkit.simulation.imitation import IMITATIONS
 from trialkit.simulation.imitation.pilot import Outcomes, Pilot
 from trialkit.simulation.population import Columns, Population
@@ -76,6 +78,13 @@ def population_from_trial(
         hazard ratio for a time; and a win probability for an ordinal outcome.
     """
     check_is_analysis(analysis)
+    if isinstance(analysis, Analysis) and (
+        analysis.visit or analysis.missing_outcome in KEEPING_RULES
+    ):
+        raise SpecificationError(
+            "Dropout is imitated only from an analysis of repeated measures. Give that one, or one "
+            f"of a single visit with {option('missing_outcome', 'drop')}."
+        )
     if analysis._endpoint.imitated_as not in IMITATIONS:
         raise SpecificationError(
             "A population cannot be made from a trial for this endpoint. Give an analysis of its "

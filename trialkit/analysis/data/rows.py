@@ -131,7 +131,8 @@ def _note_absent(
     if rule in KEEPING_RULES:
         notes.warnings.append(
             f"{option('missing_outcome', rule)} does not reach patients with no row where "
-            f"{wanted}. Give each a row with a blank outcome, as trialkit.widen does."
+            f"{wanted}. Name the column of visits with {option('visit', None)}, and not in "
+            f"{option('where', None)}."
         )
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import counted, label_key, label_text, listing, quoted, suggestion
-from trialkit.analysis.trial import Floats, Integers, Measured, Notes
-from trialkit.errors import DataError, option
+from trialkit.analysis.trial import Floats, Integers, Measured, Notes, split_visit
+from trialkit.errors import DataError, SpecificationError, option
 from trialkit.tables import frames
 
 _MOST_VISITS = 40
@@ -23,10 +23,49 @@ class Visit(str):
     label: Any
 
     @classmethod
-    def of(cls, label: Any) -> "Visit":
-        role = cls(f"outcome at {label_text(label)}")
+    def of(cls, label: Any, name: str | None = None) -> "Visit":
+        role = cls(name or f"outcome at {label_text(label)}")
         role.label = label
         return role
+
+
+def at_visit(label: Any, column: str) -> str:
+    """Such as "at Week 12", or "at visit 4" where the label needs its column's name."""
+    is_named = isinstance(label, str) and not label[0].isdigit()
+    return f"at {'' if is_named else f'{column} '}{label_text(label)}"
+
+
+def primary_place(primary: Any, labels: Sequence[Any]) -> int:
+    return len(labels) - 1 if primary is None else find_visit(primary, labels, "The primary_visit")
+
+
+def up_to(primary: Any, measured: Measured, *, with_earlier: bool) -> Measured:
+    """One visit's outcome as the "outcome", by default the last; and perhaps those before it."""
+    labels, columns = outcomes_in(measured)[0], list(measured.items())
+    at = primary_place(primary, labels)
+    return {Visit.of(labels[at], "outcome"): columns[at][1], **dict(columns[: at * with_earlier])}
+
+
+def simulated_visits(outcome: str, listed: Sequence[Any], columns: Sequence[str]) -> dict[Any, str]:
+    """A population's column for each visit: those that are listed, or else all."""
+    parts = {name: split_visit(name) for name in columns}
+    own = {
+        it[1]: name for name, it in parts.items() if it and label_key(it[0]) == label_key(outcome)
+    }
+    if len(own) < 2:
+        raise SpecificationError(
+            f"The population's outcome {quoted(outcome)} must have the shape (n, arms, visits)."
+        )
+    visits, names = listed or list(own), list(own.values())
+    places = [frames.find_label(it, list(own)) for it in visits]
+    if None not in places:
+        names = [names[at] for at in places if at is not None]
+    elif len(visits) != len(own):
+        raise SpecificationError(
+            f"The analysis has the visits {listing(visits)}, but the population has "
+            f"{listing(own)}. Give the population the same `visits`."
+        )
+    return dict(zip(visits, names, strict=True))
 
 
 def outcomes_in(measured: Measured) -> tuple[list[Any], Floats]:

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from trialkit._labels import listing, quoted
+from trialkit.analysis.data.visits import Visit, at_visit
 from trialkit.analysis.endpoints.outcomes import OfOutcome
 from trialkit.analysis.endpoints.protocol import Wording, register_endpoint
 from trialkit.analysis.endpoints.scores import ScoreEndpoint, ScoreFit
@@ -51,9 +52,12 @@ class Mean(OfOutcome, ScoreEndpoint):
         return measured["outcome"]
 
     def describe(self, measured: Measured) -> Wording:
-        return (
-            Wording(measure="risk") if self.is_risk(measured) else Wording(ratio="ratio of means")
-        )
+        role, name = next(iter(measured)), "{outcome}"
+        if isinstance(role, Visit):
+            name += f" {at_visit(role.label, 'visit')}"
+        if self.is_risk(measured):
+            return Wording(outcome=name, measure="risk")
+        return Wording(outcome=name, ratio="ratio of means")
 
     def fit(self, trial: Encoded, settings: Settings, notes: Notes) -> ScoreFit:
         self.check_contrast(trial.measured, settings)

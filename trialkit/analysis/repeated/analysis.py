@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from trialkit import _fields
-from trialkit._labels import Label, label_key, label_text, listing, plain, quoted
+from trialkit._labels import Label, label_text, listing, plain, quoted
 from trialkit._registry import argument_names
 from trialkit.analysis.data.baseline_rows import one_per_patient
 from trialkit.analysis.data.rows import id_columns
-from trialkit.analysis.data.visits import by_visit, outcomes_in
+from trialkit.analysis.data.visits import by_visit, outcomes_in, simulated_visits
 from trialkit.analysis.options import BaseAnalysis, Default
 from trialkit.analysis.repeated.imputation import STRATEGIES
 from trialkit.analysis.repeated.imputed import Imputed
 from trialkit.analysis.repeated.mixed import MixedModel
 from trialkit.analysis.repeated.structures import STRUCTURES
 from trialkit.analysis.results.result import AnalysisResult
-from trialkit.analysis.trial import Flags, Integers, Measured, Notes, split_visit
+from trialkit.analysis.trial import Flags, Integers, Measured, Notes
 from trialkit.errors import SpecificationError, option
 from trialkit.tables import frames
 
@@ -211,35 +211,19 @@ class RepeatedAnalysis(BaseAnalysis):
     def _as_simulated(self, columns: Sequence[str]) -> Self:
         if self.visit is None or not isinstance(self.outcome, str):
             return super()._as_simulated(columns)
-        parts = {name: split_visit(name) for name in columns}
-        own = {
-            it[1]: name
-            for name, it in parts.items()
-            if it and label_key(it[0]) == label_key(self.outcome)
-        }
-        if len(own) < 2:
-            raise SpecificationError(
-                f"The population's outcome {quoted(self.outcome)} must have the shape "
-                "(n, arms, visits)."
-            )
-        visits: Sequence[Any] = self.visits or list(own)
-        places = [frames.find_label(it, list(own)) for it in visits]
-        if None in places and len(visits) != len(own):
-            raise SpecificationError(
-                f"The analysis has the visits {listing(visits)}, but the population has "
-                f"{listing(own)}. Give the population the same `visits`."
-            )
-        names = list(own.values())
-        outcome = names if None in places else [names[at] for at in places if at is not None]
-        return attrs.evolve(
-            self, outcome=outcome, visit=None, visits=visits, where=None, patient=None
-        )
+        own = simulated_visits(self.outcome, self.visits, columns)
+        wide: dict[str, Any] = {"outcome": list(own.values()), "visits": list(own)}
+        return attrs.evolve(self, **wide, visit=None, where=None, patient=None)
 
     def _for_truth(self) -> Self:
         events: dict[str, Any] = dict.fromkeys(
             ("reference", "intercurrent_event", "intercurrent_visit", "strategies")
         )
         return attrs.evolve(self, missing_outcome="at-random", variance="satterthwaite", **events)
+
+    def _imputing(self) -> Self:
+        is_mixed = isinstance(self._endpoint, MixedModel)
+        return attrs.evolve(self, variance="jackknife") if is_mixed else self
 
     @property
     def _has_several_rows(self) -> bool:

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trialkit._labels import Label, label_key, label_text, listing
+from trialkit._labels import Label, label_key, listing
 from trialkit.analysis.data.covariates import match_pattern
-from trialkit.analysis.data.visits import Visit, find_visit, outcomes_in
+from trialkit.analysis.data.visits import Visit, at_visit, find_visit, outcomes_in
 from trialkit.analysis.endpoints.protocol import Endpoint, Fit, Summary, Wording
 from trialkit.analysis.inference import contrasts, omnibus
 from trialkit.analysis.inference.contrasts import Effects
@@ -80,8 +80,7 @@ class OverVisits(Endpoint):
             return f"{name}, averaged over {len(visits)} visits"
         if self.visit is None:
             return f"{{{Visit.of(visits[at])}}}"
-        is_named = isinstance(visits[at], str) and not visits[at][0].isdigit()
-        return f"{name} at {'' if is_named else '{visit} '}{label_text(visits[at])}"
+        return f"{name} {at_visit(visits[at], '{visit}')}"
 
     def model(self, trial: Encoded, outcomes: Floats) -> Model:
         sources = trial.features.sources

@@ -74,6 +74,7 @@ class DoublyRobust(KeepsEveryone):
         if not np.isnan(measured["outcome"]).any():
             return attrs.evolve(super().describe(measured), methods="No outcome was missing.")
         after = listing((f"{{{role}}}" for role in self._auxiliary_roles), most=99, quote=False)
+        after = after or "{outcome} at earlier visits" * (len(measured) > 1)
         seen = f", and the values of {after} that were seen before dropout" if after else ""
         model = "logistic" if self.is_risk(measured) else "linear"
         methods = (
@@ -93,6 +94,8 @@ class DoublyRobust(KeepsEveryone):
             (name, np.column_stack([it for k, it in measured.items() if k.split(",")[0] == role]))
             for role, name in self._auxiliary_roles.items()
         ]
+        if not self.auxiliary:  # Any other roles are the outcome at earlier visits.
+            return {role: it[:, None] for role, it in measured.items() if role != "outcome"}
         visits.sort(key=lambda it: bool(np.isnan(it[1]).any()))
         for (name, values), (following, later) in itertools.pairwise(visits):
             back = np.isnan(values[:, 0]) & ~np.isnan(later[:, 0])
@@ -118,7 +121,8 @@ class DoublyRobust(KeepsEveryone):
                 name = list(visits)[error.args[0] - 1]
                 raise DataError(
                     f"In arm {quoted(label)}, fewer than two of the patients with a value for "
-                    f"{quoted(name)} have a later one. Leave it out of {option('auxiliary', None)}."
+                    f"{quoted(name)} have a later one. Leave it out of "
+                    f"{option('auxiliary' if self.auxiliary else 'visits', None)}."
                 ) from None
         return fitted
 
