@@ -12,10 +12,11 @@ import attrs
 import pandas as pd
 
 from trialkit._extras import require
-from trialkit._fields import check_keys, check_whole
+from trialkit._fields import check_choice, check_keys, check_whole
 from trialkit._labels import label_key, quoted
 from trialkit.analysis.results.result import Result, as_json_value
 from trialkit.analysis.saving import AnyAnalysis
+from trialkit.analysis.tipping import TippingPoint, tipping_point
 from trialkit.designs.protocol import Design
 from trialkit.enrollment.ledger import Ledger
 from trialkit.errors import (
@@ -53,6 +54,8 @@ class SpecRun:
         The results of `[supporting.NAME]`, by name.
     randomization_test
         The test of the primary analysis, if the spec asks for one.
+    tipping_point
+        The tipping-point analysis, if the spec asks for one.
     warnings
         Every warning that trialkit gave on the way, those about the files included.
     """
@@ -60,6 +63,7 @@ class SpecRun:
     primary: Result
     supporting: dict[str, Result]
     randomization_test: RandomizationTest | None
+    tipping_point: TippingPoint | None
     warnings: tuple[str, ...] = ()
     _table: pd.DataFrame
     _design: Design | None
@@ -68,10 +72,11 @@ class SpecRun:
     _statuses: dict[str, str] | None
 
     def to_dict(self) -> dict[str, Any]:
-        """As the primary result's, with "supporting", "randomization_test" and all "warnings"."""
+        """As the primary result's, with the run's other attributes."""
         return self.primary.to_dict() | {
             "supporting": {name: result.to_dict() for name, result in self.supporting.items()},
             "randomization_test": as_json_value(self.randomization_test),
+            "tipping_point": self.tipping_point and self.tipping_point.to_dict(),
             "warnings": as_json_value(self.warnings),
         }
 
@@ -94,6 +99,7 @@ class SpecRun:
             supporting=self.supporting,
             design=self._design,
             test=self.randomization_test,
+            tipping=self.tipping_point,
             warnings=self.warnings,
             sources=self._provenance,
             statuses=self._statuses,
@@ -107,6 +113,8 @@ class SpecRun:
             parts.append(textwrap.fill(str(self.randomization_test), 96))
         for name, result in self.supporting.items():
             parts.append(f"=== Supporting analysis: {name} ===\n\n{result}")
+        if self.tipping_point:
+            parts.append(str(self.tipping_point))
         return "\n\n".join(parts)
 
 
@@ -130,6 +138,7 @@ class Job:
     spec: Spec
     data: dict[str, Any]  #: changes to [data]
     testing: dict[str, int] = attrs.Factory(dict)  #: changes to [randomization_test]
+    wants_tipping: bool = False  #: whatever the spec says
     ledger: Path | None
     id_column: str | None
     reason: str | None
@@ -207,6 +216,7 @@ class Job:
                     primary=results.pop(first),
                     supporting=results,
                     randomization_test=test,
+                    tipping_point=self._tipping_point(group, tables),
                     table=tables[first],
                     design=self.design,
                     inputs=inputs,
@@ -215,6 +225,20 @@ class Job:
                 )
             )
         return runs
+
+    def _tipping_point(
+        self, group: Analyses, tables: Mapping[str, pd.DataFrame]
+    ) -> TippingPoint | None:
+        """Of the group's first analysis, or of the supporting one that the spec names."""
+        name = next(iter(group))
+        if not (self.wants_tipping or (name == PRIMARY and "tipping_point" in self.spec.sections)):
+            return None
+        with self.spec.section("tipping_point", required=False) as table:
+            check_keys(table, ("of", "shifts"), where="the section")
+            if "of" in table and name == PRIMARY:
+                check_choice("of", name := table["of"], self.spec.subsections("supporting"))
+        with from_spec(self._is_in_spec(name)):
+            return tipping_point(group[name], tables[name], shifts=table.get("shifts"))
 
     def _is_supporting(self, name: str) -> bool:
         return name in self.spec.subsections("supporting")
@@ -331,7 +355,7 @@ def run_spec(
     id_column: str | None = None,
     reason: str | None = None,
 ) -> SpecRun:
-    """Run the analyses and the randomization test of a `trial.toml`, as `trialkit analyze` does.
+    """Run the analyses and the tests of a `trial.toml`, as `trialkit analyze` does.
 
     Parameters
     ----------

@@ -61,6 +61,7 @@ class TippingPoint:
     scale: str
     warnings: tuple[str, ...]
     _contrast_name: str
+    _stands_in: bool
 
     def to_dict(self) -> dict[str, Any]:
         """The tables, the specification and the software versions, as plain data."""
@@ -86,9 +87,9 @@ class TippingPoint:
                     display.figure(row.estimate, row.se),
                 ]
             )
-        return display.Table([*header, "Estimate there"], rows)
+        return display.Table([*header, "Estimate there"], rows, [self._footer()])
 
-    def __repr__(self) -> str:
+    def _footer(self) -> str:
         settings, is_log_odds = self.analysis._settings, self.scale == "log-odds"
         sided = "two-sided" if settings.alternative == "two-sided" else "one-sided"
         reach = f"{_FURTHEST_LOG_ODDS}" if is_log_odds else f"{_FURTHEST:,} SDs"
@@ -101,9 +102,16 @@ class TippingPoint:
             footer += " P-values are not adjusted for the other comparisons."
         if not self.points["tips"].all():
             footer += f' "None" means that no shift of up to {reach} either way makes it cross.'
-        notes = [footer, *(f"Warning: {it}" for it in self.warnings)]
-        text = "\n".join(textwrap.fill(printable(it), 96) for it in notes)
-        return f"Tipping-point analysis\n\n{self._table().as_text()}\n\n{text}"
+        if self._stands_in:
+            footer += (
+                " The mixed model imputes nothing, so these figures are from imputation at random, "
+                "with the jackknife's standard error."
+            )
+        return footer
+
+    def __repr__(self) -> str:
+        doubts = (textwrap.fill(printable(f"Warning: {it}"), 96) for it in self.warnings)
+        return "\n".join([f"Tipping-point analysis\n\n{self._table().as_text()}", *doubts])
 
 
 def margins(effects: Effects, settings: Settings) -> tuple[Floats, Floats]:
@@ -203,7 +211,8 @@ def tipping_point(analysis: BaseAnalysis, data: Any, *, shifts: Any = None) -> T
     Parameters
     ----------
     analysis
-        One that imputes from a model, as `missing_outcome="doubly-robust"` does.
+        A `RepeatedAnalysis`, or an `Analysis` with `missing_outcome="doubly-robust"`. A mixed model
+        imputes nothing, so imputation at random stands in for it.
     data
         The trial.
     shifts
@@ -224,6 +233,7 @@ def tipping_point(analysis: BaseAnalysis, data: Any, *, shifts: Any = None) -> T
     ['physician', 'placebo', 'soccer player', 'placebo']
     """
     check_is_analysis(analysis)
+    asked, analysis = analysis, analysis._imputing()
     notes, settings = Notes(), analysis._settings
     encoded = prepare_to_fit(analysis, data, None, notes).encoded
     labels, measured = encoded.arm_labels, encoded.measured
@@ -266,5 +276,6 @@ def tipping_point(analysis: BaseAnalysis, data: Any, *, shifts: Any = None) -> T
         unshifted=pd.DataFrame(unshifted),
         scale="log-odds" if is_risk else "outcome",
         warnings=warnings,
+        stands_in=analysis is not asked,
         contrast_name=display.contrast_title(settings, analysis._endpoint.describe(measured)),
     )

@@ -23,6 +23,7 @@ from trialkit.analysis.results.result import (
     as_json_value,
     versions,
 )
+from trialkit.analysis.tipping import TippingPoint
 from trialkit.analysis.trial import Notes
 from trialkit.designs.protocol import Design
 from trialkit.errors import DataError, SpecificationError
@@ -32,6 +33,7 @@ from trialkit.reporting.curve_plots import plot_incidence, plot_survival
 from trialkit.reporting.flow import MOST_ARMS_DRAWN, flow_of, missing_by_visit, plot_flow
 from trialkit.reporting.methods_text import methods_paragraph
 from trialkit.reporting.ordinal_plots import plot_distribution
+from trialkit.reporting.tipping_plots import plot_tipping_point
 from trialkit.reporting.visit_plots import plot_visits
 from trialkit.rerandomization import RandomizationTest
 from trialkit.tables.frames import as_frame
@@ -112,6 +114,15 @@ def _section(name: str, result: Result, design: Design | None) -> dict[str, Any]
     }
 
 
+def _tipping_section(tipping: TippingPoint, results: list[tuple[str, Result]]) -> dict[str, Any]:
+    names = [name for name, it in results if it.analysis._imputing() == tipping.analysis]
+    if not names:
+        raise SpecificationError("The tipping point must be of one of the report's analyses.")
+    has_curve = tipping.grid[["arm_shift", "versus_shift"]].nunique().max() > 1
+    image = _image(plot_tipping_point(tipping)) if has_curve else None
+    return {"of": names[0], "table": tipping._table(), "image": image}
+
+
 def _check_same_data(result: object, data: pd.DataFrame) -> None:
     if not isinstance(result, Result):
         raise SpecificationError("A report needs results: call the analysis's fit method first.")
@@ -129,6 +140,7 @@ def render_report(
     supporting: Mapping[str, Result],
     design: Design | None,
     test: RandomizationTest | None,
+    tipping: TippingPoint | None,
     warnings: Sequence[str] = (),
     sources: Sequence[tuple[str, str]] = (),
     statuses: Mapping[str, str] | None = None,
@@ -165,6 +177,7 @@ def render_report(
         missing=missing_by_visit(primary) if "visit_means" in primary.tables else None,
         sensitivity=_image(result_plots.plot_sensitivity(primary, alike)) if alike else None,
         test=test,
+        tipping=tipping and _tipping_section(tipping, results),
         provenance=[
             *sources,
             ("SHA-256 of the table as CSV", hashlib.sha256(text.encode()).hexdigest()),
@@ -182,6 +195,7 @@ def write_report(
     supporting: Mapping[str, Result] | None = None,
     design: Design | None = None,
     randomization_test: RandomizationTest | None = None,
+    tipping_point: TippingPoint | None = None,
     overwrite: bool = False,
 ) -> None:
     """Write a self-contained HTML report. It needs the extra `[plots]`.
@@ -200,6 +214,8 @@ def write_report(
         The trial's design, for the methods paragraph.
     randomization_test
         A test of the primary analysis.
+    tipping_point
+        A tipping-point analysis of one of the results.
     overwrite
         Replace an existing file.
     """
@@ -208,5 +224,12 @@ def write_report(
     frame, others = as_frame(data), dict(supporting or {})
     for result in (primary, *others.values()):
         _check_same_data(result, frame)
-    page = render_report(primary, frame, supporting=others, design=design, test=randomization_test)
+    page = render_report(
+        primary,
+        frame,
+        supporting=others,
+        design=design,
+        test=randomization_test,
+        tipping=tipping_point,
+    )
     write_atomically(path, page, overwrite=overwrite)

@@ -74,10 +74,11 @@ def same_question(primary: Result, other: Result) -> bool:
     """Whether two results estimate one contrast of one outcome between the same arms."""
 
     def question(it: Result) -> tuple[Any, ...]:
-        columns = it.analysis._endpoint.columns()
-        measured = [
-            name for role, name in columns.items() if role not in it.analysis._endpoint.label_roles
-        ]
+        endpoint = it.analysis._endpoint
+        columns = {k: v for k, v in endpoint.columns().items() if k not in endpoint.label_roles}
+        # Earlier visits and auxiliary columns are no part of the question, or of its title.
+        named = [name for role, name in columns.items() if f"{{{role}}}" in it._wording.outcome]
+        measured = named or columns.values()
         settings = it.analysis._settings
         return (
             set(map(label_key, measured)),

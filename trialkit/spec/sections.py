@@ -23,7 +23,10 @@ if TYPE_CHECKING:
     from trialkit.tables.inputs import Inputs
 
 FORMAT = 1
-_SECTIONS = "format trial design levels data analysis supporting randomization_test simulation"
+_SECTIONS = (
+    "format trial design levels data analysis supporting randomization_test tipping_point "
+    "simulation"
+)
 _ROWS = ("where", "per_patient")
 
 

@@ -11,6 +11,7 @@ import pytest
 import trialkit as tk
 from tests.analysis.repeated.trials import LONG, MODEL, WEEKS, fit, long, wide
 from tests.reporting.test_report import HOSTILE, Page
+from trialkit.reporting.result_plots import same_question
 
 FLAGS = (
     "--treatment arm --control control --strata site --covariates age --covariates-by-visit base"
@@ -140,3 +141,93 @@ def test_a_population_from_a_trial_has_its_precision_and_the_effect_asked_for(da
     assert study.replications["truth"].to_numpy() == pytest.approx(2, abs=0.02)
     expected = real.contrasts["se"].mean() / np.sqrt(3)
     assert study.summary["mean_se"].mean() == pytest.approx(expected, rel=0.15)
+
+
+def test_at_the_tipping_shift_the_completed_outcomes_give_the_estimate(data):
+    analysis = tk.RepeatedAnalysis(**LONG | MODEL, missing_outcome="jump-to-reference")
+    point = tk.tipping_point(analysis, data).points.iloc[0]
+    table = wide(data).set_index("patient")
+    moved = (table["arm"] == point["shifted"]) & table[12].isna()
+    table["y"] = analysis.fit(data).completed[12] + point["shift"] * moved
+    options = MODEL | {"covariates": ["base", "age"], "adjuster": tk.GLM()}
+    del options["covariates_by_visit"]
+    direct = tk.Analysis(outcome="y", treatment="arm", **options).fit(table)
+    assert direct.contrasts.loc[point["arm"], "estimate"] == pytest.approx(point["estimate"])
+    there = tk.tipping_point(analysis, data, shifts={point["shifted"]: [point["shift"]]}).grid
+    assert there["p_value"].iloc[0] == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(
+    ("rule", "more"),
+    [
+        ("doubly-robust", {"auxiliary": ["well_2", "well_4"]}),
+        ("worst-case", {"event_is": "success"}),
+        ("drop", {}),
+    ],
+)
+def test_one_visit_of_a_long_table_is_its_column_in_a_wide_one(cli, data, rule, more):
+    cut = data.query("week == 8")["y"].median()
+    data = data.dropna(subset="y").assign(well=lambda it: np.where(it["y"] < cut, "yes", "no"))
+    data.to_csv("long.csv", index=False)
+    table = tk.widen(data, patient="patient", visit="week", columns="well")
+    trial = {"treatment": "arm", "control": "control", "missing_outcome": rule}
+    expected = tk.Analysis(outcome="well_8", **trial, **more).fit(table).contrasts
+    flags = "--outcome well --patient patient --visit week --primary-visit 8 --treatment arm "
+    flags += f"--control control --missing-outcome {rule}"
+    flags += " --event-is success" * ("event_is" in more)
+    found = json.loads(cli("analyze", "long.csv", *flags.split(), "--format", "json").out)
+    figures = ["estimate", "se"]
+    np.testing.assert_allclose(pd.DataFrame(found["contrasts"])[figures], expected[figures])
+    assert tk.analysis_from_dict(found["specification"]).visit == "week"
+
+
+@pytest.mark.parametrize(
+    ("file", "layout"),
+    [
+        ("long.csv", 'outcome = "y"\nvisit = "week"\npatient = "patient"'),
+        ("wide.csv", 'outcome = ["2", "4", "8", "12"]'),
+    ],
+)
+def test_a_spec_sets_other_rules_and_a_tipping_point_beside_the_mixed_model(data, file, layout):
+    Path("trial.toml").write_text(
+        f'[analysis]\n{layout}\ntreatment = "arm"\ncontrol = "control"\n'
+        'covariates_by_visit = ["base"]\n[supporting.robust]\nmissing_outcome = "doubly-robust"\n'
+        '[supporting.complete]\nmissing_outcome = "drop"\n'
+        '[tipping_point]\nof = "robust"\nshifts = [0, 2]'
+    )
+    run, table = tk.run_spec("trial.toml", file), tk.read_table("wide.csv")
+    trial = {"outcome": "12", "treatment": "arm", "control": "control", "covariates": "base"}
+    robust = tk.Analysis(**trial, missing_outcome="doubly-robust", auxiliary=["2", "4", "8"])
+    complete = tk.Analysis(**trial, missing_outcome="drop")
+    for name, analysis in {"robust": robust, "complete": complete}.items():
+        pd.testing.assert_frame_equal(run.supporting[name].contrasts, analysis.fit(table).contrasts)
+    expected = tk.tipping_point(robust, table, shifts=[0, 2])
+    pd.testing.assert_frame_equal(run.tipping_point.grid, expected.grid)
+    assert len(run.to_dict()["tipping_point"]["points"]) == 4
+    run.write_report("report.html")
+    page = Page(Path("report.html"))
+    assert "Supporting analysis: robust, with its imputed outcomes shifted" in page.text
+    assert "Sensitivity analyses" in page.text
+    assert all(same_question(run.primary, it) for it in run.supporting.values())
+
+
+def test_the_randomization_test_refits_the_mixed_model(data):
+    data = data.assign(y=data["y"] + 9 * (data["arm"] == "dose1"))
+    design = tk.SimpleRandomization(arms=["control", "dose1", "dose2"])
+    analysis = tk.RepeatedAnalysis(**LONG | MODEL)
+    test = tk.randomization_test(design, analysis, data, replications=19, seed=1)
+    contrasts = analysis.fit(data).contrasts
+    assert abs(test.statistic) == pytest.approx(
+        (contrasts["estimate"] / contrasts["se"]).abs().max()
+    )
+    assert (test.p_value, test.undefined) == (1 / 20, 0)
+
+
+def test_a_simulation_takes_one_visit_of_a_population():
+    analysis = tk.Analysis(**LONG, missing_outcome="doubly-robust")
+    study = tk.simulate(
+        half_miss_the_last, 2000, tk.StratifiedBlock(), analysis, replications=10, seed=1
+    )
+    variance = 4 * (0.6**2 + (1 - 0.6**2) / 0.5)
+    assert study.summary["truth"].item() == pytest.approx(0.5)
+    assert study.summary["mean_se"].item() == pytest.approx(np.sqrt(variance / 2000), rel=0.02)

@@ -108,3 +108,10 @@ def test_conditional_mean_imputation(shared, name, strategy):
             assert figures.round(3).tolist() == theirs[key]
     for patient, row in values["completed_rows"].items():
         assert result.completed.rename(index=str).loc[patient].to_numpy() == close(row)
+
+
+def test_the_shifts_of_a_tipping_point(shared):
+    data, values, _ = reference(shared, "cmi_antidepressant_delta")
+    grid = tk.tipping_point(tk.RepeatedAnalysis(**DEPRESSION), data, shifts=values["delta"]).grid
+    for key in ("estimate", "se"):
+        assert grid[key].to_numpy() == close(values[key])

@@ -45,7 +45,7 @@ def analyze(
         _Texts, flag("COLUMNS", "Repeated measures in a wide table: each visit's column, in order.")
     ] = None,
     visit: Annotated[
-        _Text, flag("COLUMN", "Repeated measures in a long table: the visit. Needs --patient.")
+        _Text, flag("COLUMN", "In a table with a row for each visit: the visit. Needs --patient.")
     ] = None,
     visits: Annotated[_Texts, flag("VALUES", "The visits to analyze, first to last.")] = None,
     primary_visit: Annotated[
@@ -169,10 +169,15 @@ def analyze(
         _Texts, flag("VALUES", "For ordinal: its levels, from lowest to highest.")
     ] = None,
     variance: Annotated[
-        _Text, flag("NAME", "For most endpoints: small-sample, asymptotic or df-adjusted.")
+        _Text,
+        flag(
+            "NAME",
+            "small-sample, asymptotic or df-adjusted. For repeated measures: kenward-roger, "
+            "satterthwaite or sandwich; and after imputation, jackknife or information-anchored.",
+        ),
     ] = None,
     allocation: Annotated[
-        _Texts, flag("ARM=SHARE,...", "The target allocation, for the last two variances.")
+        _Texts, flag("ARM=SHARE,...", "The target allocation, for asymptotic and df-adjusted.")
     ] = None,
     comparisons: Annotated[_Text, flag("NAME", "control (the default) or all-pairs.")] = None,
     confidence: Annotated[float | None, flag("LEVEL", "By default 0.95.")] = None,
@@ -180,7 +185,24 @@ def analyze(
     null: Annotated[
         float | None, flag("VALUE", "The null hypothesis, such as a non-inferiority margin.")
     ] = None,
-    missing_outcome: Annotated[_Text, flag("RULE", "error (the default) or drop.")] = None,
+    missing_outcome: Annotated[
+        _Text,
+        flag(
+            "RULE",
+            "error (the default), drop, doubly-robust, failure, worst-case or best-case. For "
+            "repeated measures: at-random (the default), jump-to-reference, copy-reference or "
+            "copy-increments.",
+        ),
+    ] = None,
+    auxiliary: Annotated[
+        _Texts, flag("COLUMNS", "For doubly-robust: columns from after randomization, in order.")
+    ] = None,
+    event_is: Annotated[
+        _Text, flag("KIND", "For failure and the two cases: success or failure.")
+    ] = None,
+    tipping_point: Annotated[
+        bool, typer.Option("--tipping-point", help="Shift imputed outcomes until the test tips.")
+    ] = False,
     sparse_strata: Annotated[
         _Text, flag("RULE", "If a stratum lacks an arm: error (the default), pool or drop.")
     ] = None,
@@ -228,6 +250,7 @@ def analyze(
         spec=read_spec(spec) if spec else Spec(Path(), {}),
         data=given(file=data, join=join and str(join), unmatched=unmatched) | reading,
         testing=given(replications=randomization_test, seed=seed),
+        wants_tipping=tipping_point,
         ledger=ledger,
         id_column=id_column,
         reason=reason,
@@ -277,6 +300,8 @@ def analyze(
             alternative=alternative,
             null=null,
             missing_outcome=missing_outcome,
+            auxiliary=names(auxiliary),
+            event_is=event_is,
             sparse_strata=sparse_strata,
         ),
         adjust=adjust,

@@ -40,8 +40,9 @@ def _read_auxiliary(column: "pd.Series[Any]", role: str) -> dict[str, Floats]:
             f"The auxiliary column {quoted(column.name)} should hold numbers or a few labels, but "
             f"has {len(real)}: {listing(levels.labels, most=3)}. Recode it."
         )
-    roles = [role, *(f"{role}, level {at + 1}" for at in range(1, len(real)))]
     known = np.where(np.isin(levels.codes, real), 1, np.nan)
+    real = real[1:] if len(real) == 2 else real  # Yes and no then act as 1 and 0 do.
+    roles = [role, *(f"{role}, level {at + 1}" for at in range(1, len(real)))]
     return {name: known * (levels.codes == at) for name, at in zip(roles, real, strict=True)}
 
 
