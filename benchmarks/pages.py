@@ -167,6 +167,28 @@ def missing():
     return markdown(lines)
 
 
+def dropout():
+    return markdown(
+        {"Truth": row.population, "Analysis": row.analysis, "n": row.n}
+        | {"Bias / SD": f"{row.bias / row.sd:z.2f}", "Coverage": f"{row.coverage:.2%}"}
+        | {"SE / SD": f"{row.mean_se / row.sd:.2f}", "Failed": row.failed}
+        for row in results("dropout").sort_values("population", kind="stable").itertuples()
+    )
+
+
+def mixed_variances():
+    return markdown(
+        {"Design": design, "Model": analysis}
+        | {
+            f"`{row.variance}`": f"{row.coverage:.1%}, {row.mean_se / row.sd:.2f}"
+            for row in rows.itertuples()
+        }
+        for (design, analysis), rows in results("mixed_variances").groupby(
+            ["design", "analysis"], sort=False
+        )
+    )
+
+
 def duration(seconds):
     if seconds < 1:
         return f"{1000 * seconds:.3g} ms"
@@ -207,6 +229,20 @@ def speed_replications():
             else f"{duration(row.fit)} ({row.fit / row.seconds:.0f}×)",
         }
         for row in results("speed_replications").itertuples()
+    )
+
+
+def speed_repeated():
+    return markdown(
+        {
+            "Task": row.task,
+            "trialkit": duration(row.trialkit),
+            "Peak memory": f"{row.megabytes:,.0f} MB" if row.megabytes > 1 else "under 1 MB",
+            "`gls`": ""
+            if pd.isna(row.gls)
+            else f"{duration(row.gls)} ({row.gls / row.trialkit:,.0f}×)",
+        }
+        for row in results("speed_repeated").itertuples()
     )
 
 
