@@ -9,6 +9,7 @@ import pandas as pd
 from trialkit import _fields
 from trialkit._labels import Label, label_text, listing, plain
 from trialkit._registry import argument_names
+from trialkit.analysis.data.options import KEEPING_RULES
 from trialkit.analysis.data.rows import id_columns
 from trialkit.analysis.data.visits import by_visit, primary_place, simulated_visits, up_to
 from trialkit.analysis.endpoints.hazard_ratio import HazardRatio
@@ -213,6 +214,15 @@ class Analysis(BaseAnalysis):
     @property
     def _has_several_rows(self) -> bool:
         return self.visit is not None or self.per_patient is not None
+
+    @property
+    def _keeps_absent(self) -> bool:
+        has_use = self.visit is not None or self.missing_outcome in KEEPING_RULES
+        return has_use and not self.blank_means_no
+
+    @property
+    def _columns_of_a_row(self) -> list[str]:
+        return [*super()._columns_of_a_row, *_fields.as_tuple(self.visit)]
 
     def _by_patient(self, frame: pd.DataFrame, patient: Integers, notes: Notes) -> Measured:
         measured = super()._by_patient(frame, patient, notes)

@@ -59,9 +59,20 @@ def _is_of_one_visit(options: Mapping[str, Any]) -> bool:
 
 def is_repeated(options: Mapping[str, Any]) -> bool:
     several = isinstance(options.get("outcome"), list | tuple)
-    if "endpoint" in options or ("visit" in options and _is_of_one_visit(options)):
-        return False
-    return several or not {"visit", "covariates_by_visit"}.isdisjoint(options)
+    over_visits = several or not {"visit", "covariates_by_visit"}.isdisjoint(options)
+    return over_visits and "endpoint" not in options and not _is_of_one_visit(options)
+
+
+def _as_of_one_visit(options: dict[str, Any]) -> None:
+    """Puts the layout and covariates of repeated measures in the terms of an `Analysis`."""
+    if by_visit := as_tuple(options.pop("covariates_by_visit", None)):
+        options["covariates"] = list(dict.fromkeys(by_visit + as_tuple(options.get("covariates"))))
+    if isinstance(columns := options.get("outcome"), list | tuple) and columns:
+        labels = as_tuple(options.pop("visits", None)) or columns
+        at = primary_place(options.pop("primary_visit", None), labels[: len(columns)])
+        options["outcome"] = columns[at]
+        if options.get("missing_outcome") == "doubly-robust":
+            options.setdefault("auxiliary", columns[:at])
 
 
 def _check_no_other_endpoints_key(options: Mapping[str, Any], kind: type) -> None:
@@ -83,6 +94,8 @@ def analysis_from_dict(description: Mapping[str, Any]) -> AnyAnalysis:
     options = _flattened(description)
     if is_repeated(options):
         return build(RepeatedAnalysis, options, where="an analysis of repeated measures")
+    if _is_of_one_visit(options):
+        _as_of_one_visit(options)
     if "time" in options and "endpoint" not in options:
         _check_no_other_endpoints_key(options, SurvivalAnalysis)
         return build(SurvivalAnalysis, options, where="a time-to-event analysis")
@@ -96,22 +109,30 @@ def analysis_from_dict(description: Mapping[str, Any]) -> AnyAnalysis:
 def _over_visits(kept: dict[str, Any], changes: Mapping[str, Any], differs: set[str]) -> None:
     """Drops from `kept` what a change to repeated measures makes void."""
     if differs & {"time", "endpoint"} or _is_of_one_visit(changes):
-        by_visit = as_tuple(kept.pop("covariates_by_visit", None))
-        kept["covariates"] = list(dict.fromkeys(by_visit + as_tuple(kept.get("covariates"))))
-        for key in (*_OF_REPEATED, "missing_outcome", "variance"):
+        for key in (*_OF_REPEATED - {"covariates_by_visit"}, "missing_outcome", "variance"):
             kept.pop(key, None)
-        if len(columns := as_tuple(kept["outcome"])) > 1 and "outcome" not in differs:
-            labels = as_tuple(kept.pop("visits", None)) or columns
-            *earlier, kept["outcome"] = columns[
-                : primary_place(kept.pop("primary_visit", None), labels) + 1
-            ]
-            kept["auxiliary"] = earlier
+        if differs & {"time", "endpoint"}:
+            kept.pop("primary_visit", None)
+            _as_of_one_visit(kept)
+        elif "covariates" in changes:
+            kept.pop("covariates_by_visit", None)
         return
     if changes.get("covariates") == [] and "covariates_by_visit" not in changes:
         kept.pop("covariates_by_visit", None)
+    columns, others = (as_tuple(it.get("outcome")) for it in (kept, changes))
+    if (
+        len(columns) == len(others)
+        and kept.get("primary_visit") in columns
+        and "visits" not in kept
+    ):
+        kept["primary_visit"] = others[columns.index(kept["primary_visit"])]
+    if "strategies" in changes:
+        kept.pop("missing_outcome", None)
     if "missing_outcome" in differs or "intercurrent_event" in differs:
         if kept.get("variance") in MixedModel.variances:
             del kept["variance"]
+        if "missing_outcome" in differs and "strategies" not in changes:
+            kept.pop("strategies", None)
         if changes.get("missing_outcome") == "at-random":
             for key in ("variance", "adjuster", *_OF_EVENTS):
                 kept.pop(key, None)
@@ -121,14 +142,19 @@ def _kept_for_another_outcome(kept: Mapping[str, Any], changes: Mapping[str, Any
     """Of the options of visits, those that hold for a variation's own outcome."""
     if not {"time", "endpoint", "follow_up"}.isdisjoint(changes):
         return set()
-    is_long = "visit" in kept and not isinstance(changes.get("outcome"), list | tuple)
-    return _OF_REPEATED | ({"visit", "visits", "primary_visit"} if is_long else set())
+    ours, theirs = (as_tuple(it.get("outcome")) for it in (kept, changes))
+    layout = {"visit", "visits", "primary_visit"} if len(ours) == len(theirs) else set()
+    if not is_repeated(kept):
+        return layout | {"covariates_by_visit"}
+    return layout | _OF_REPEATED | {"variance", "adjuster"}
 
 
 def vary(primary: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """An analysis's options with some changed. Those that the change makes void are dropped."""
     kept, changes = _flattened(primary), _flattened(changes)
     differs = {key for key in changes if changes[key] != kept.get(key)}
+    if "strategies" in kept:  # They stand in for it, so any value is a change.
+        differs |= {"missing_outcome"} & set(changes)
     if is_repeated(kept):
         _over_visits(kept, changes, differs)
     if differs & {"outcome", "time", "endpoint"}:

@@ -266,6 +266,14 @@ def tipping_point(analysis: BaseAnalysis, data: Any, *, shifts: Any = None) -> T
             row = search.row(number, dict(zip(pair, values, strict=True)))
             grid.append(names | {"arm_shift": values[0], "versus_shift": values[1]} | row)
 
+    if analysis is not asked:
+        own = asked._fit_coded(prepare_to_fit(asked, data, None, Notes()).encoded, Notes())
+        rejects = np.max(margins(own.checked_effects(), settings), axis=0) > 0
+        if rejects.tolist() != [it["significant"] for it in unshifted]:
+            notes.warnings.append(
+                "With no shift, imputation at random already reaches another conclusion than the "
+                "mixed model. The result is too close to call, so take the tipping shift as 0."
+            )
     warnings = tuple(map(Message, dict.fromkeys(notes.warnings)))
     for message in warnings:
         warn(message)

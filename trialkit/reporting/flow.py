@@ -10,6 +10,7 @@ import pandas as pd
 from trialkit._labels import label_text
 from trialkit.analysis.data.patient_ids import first_values, patient_codes
 from trialkit.analysis.data.rows import id_columns
+from trialkit.analysis.data.visits import Visit
 from trialkit.analysis.results.display import Table
 from trialkit.analysis.results.result import Result
 from trialkit.reporting.canvas import GREY, blank, literal
@@ -75,10 +76,10 @@ def flow_of(result: Result, data: pd.DataFrame, statuses: Mapping[Any, str] | No
         ("In strata that lacked an arm", selected - lacking - analyzed),
     ]
     kept = [("Analyzed", analyzed)]
-    if "seen" in result.arms:
-        kept.append(
-            ("of whom not seen at the end point", analyzed - result.arms["seen"].to_numpy())
-        )
+    arms = result.arms
+    if "seen" in arms or "missing" in arms:
+        unseen = arms["missing"] if "missing" in arms else arms["n"] - arms["seen"]
+        kept.append(("of whom not seen at the end point", unseen.to_numpy()))
     stages = [
         [
             ("Allocated", allocated),
@@ -138,13 +139,18 @@ def plot_flow(flow: Flow) -> "Figure":
     return figure
 
 
-def missing_by_visit(result: Result) -> Table:
-    """Of each arm's selected patients, how many have no outcome at each visit."""
-    arms = result.arms
-    total, seen = (arms["n"] + arms["dropped"]).to_numpy(), result.tables["visit_means"]["seen"]
-    visits = seen.index.get_level_values("visit")[:: len(arms)]
-    missing = total - seen.to_numpy().reshape(-1, len(arms))
-    names = [*map(label_text, visits[:-1]), "Every visit"]
+def missing_by_visit(result: Result) -> Table | None:
+    """Of each arm's selected patients, how many have no outcome at each visit that is used."""
+    trial, arms = result._prepared.encoded, result.arms
+    seen = {role: ~np.isnan(it) for role, it in trial.measured.items() if isinstance(role, Visit)}
+    if not seen:
+        return None
+    roles = sorted(seen, key=lambda role: role == "outcome")
+    names, flags = [label_text(it.label) for it in roles], [seen[it] for it in roles]
+    if len(roles) > 1:
+        names, flags = [*names, "Every visit"], [*flags, np.any(flags, axis=0)]
+    total = (arms["n"] + arms["dropped"]).to_numpy()
+    missing = [total - np.bincount(trial.arm[it], minlength=len(arms)) for it in flags]
     rows = [
         [name, *(f"{it} ({it / n:.0%})" for it, n in zip(row, total, strict=True))]
         for name, row in zip(names, missing, strict=True)

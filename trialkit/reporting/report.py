@@ -174,7 +174,7 @@ def render_report(
         left_out=left_out,
         flow=flow.as_table(),
         flow_image=_image(plot_flow(flow)) if len(flow.arms) <= MOST_ARMS_DRAWN else None,
-        missing=missing_by_visit(primary) if "visit_means" in primary.tables else None,
+        missing=missing_by_visit(primary),
         sensitivity=_image(result_plots.plot_sensitivity(primary, alike)) if alike else None,
         test=test,
         tipping=tipping and _tipping_section(tipping, results),

@@ -223,11 +223,12 @@ def test_data_that_cannot_be_analyzed():
         robust(data.assign(week4=data["week4"].where(data["y"].isna())))
 
 
-def test_patients_with_no_row_for_the_visit_are_warned_of():
+def test_patients_with_no_row_for_the_visit_are_kept():
     data = trial().rename_axis("id").reset_index()
-    long = pd.concat([data.assign(visit=1), data.dropna().assign(visit=2)])
-    with pytest.warns(tk.TrialkitWarning, match="does not reach patients with no row"):
-        robust(long, patient="id", where={"visit": 2})
+    long = pd.concat([data.assign(visit=1, y=99.0), data.dropna().assign(visit=2)])
+    found = robust(long, patient="id", where={"visit": 2}, auxiliary=None)
+    expected = robust(data, auxiliary=None)
+    assert (found.estimate, found.se) == pytest.approx((expected.estimate, expected.se))
 
 
 def test_a_specification_is_saved_and_varied():

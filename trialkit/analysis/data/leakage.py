@@ -4,8 +4,9 @@ import attrs
 import numpy as np
 
 from trialkit._labels import listing, quoted
+from trialkit.analysis.data.visits import Visit
 from trialkit.analysis.trial import Encoded, Features, Flags, Floats, Notes
-from trialkit.errors import DataError
+from trialkit.errors import DataError, option
 
 _FEWEST_ROWS = 10  # With fewer, a perfect match can be chance.
 _MOST_FITTED = 100  # Among more covariates, only a few at a time are tried.
@@ -98,9 +99,12 @@ def _refuse_copies(features: Features, what: str, target: Floats) -> None:
         guilty[columns] |= _determined(x[np.ix_(rows, columns)], target[rows])
     if guilty.any():
         at = int(guilty.argmax())
+        if_baseline = (
+            f" If that visit is baseline, list the later ones in {option('visits')} Otherwise:"
+        ) * isinstance(what, Visit)
         raise DataError(
-            f"The covariate {quoted(features.names[at])} only repeats the {what}. Covariates "
-            f"must be known before randomization: remove {quoted(features.sources[at])}."
+            f"The covariate {quoted(features.names[at])} only repeats the {what}.{if_baseline} "
+            f"Covariates must be known before randomization: remove {quoted(features.sources[at])}."
         )
 
 

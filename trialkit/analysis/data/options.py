@@ -85,6 +85,16 @@ class DataOptions:
         """Whether a patient may have several of the selected rows."""
         return self.per_patient is not None
 
+    @property
+    def _keeps_absent(self) -> bool:
+        """Whether a patient with no selected row counts as one whose outcome is missing."""
+        return False
+
+    @property
+    def _columns_of_a_row(self) -> list[str]:
+        """Those that say what was measured and when, and so belong to one row."""
+        return list(self._reader.columns().values())
+
     def _by_patient(self, frame: pd.DataFrame, patient: Integers, notes: Notes) -> Measured:
         """The endpoint's columns, for each patient. `patient` says whose each row is.
 

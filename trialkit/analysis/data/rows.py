@@ -10,6 +10,7 @@ import pandas as pd
 from trialkit._fields import as_tuple
 from trialkit._labels import counted, listing, quoted
 from trialkit.analysis.data import column_names
+from trialkit.analysis.data.absent import with_absent
 from trialkit.analysis.data.baseline_rows import (
     baseline_elsewhere,
     conditions_on_first_visit,
@@ -17,15 +18,13 @@ from trialkit.analysis.data.baseline_rows import (
     spread,
 )
 from trialkit.analysis.data.conditions import Condition, is_present
-from trialkit.analysis.data.options import KEEPING_RULES, DataOptions
+from trialkit.analysis.data.options import DataOptions
 from trialkit.analysis.data.patient_ids import (
-    first_values,
     guess_patients,
     look_for_repeats,
     patient_codes,
     refuse_repeats,
     refuse_restarts,
-    varies,
 )
 from trialkit.analysis.trial import Flags, Integers, Notes
 from trialkit.errors import DataError, option
@@ -102,40 +101,6 @@ def _note_blanks(
             )
 
 
-def _note_absent(
-    conditions: Sequence[Condition],
-    found: list[Flags],
-    arms: "pd.Series[Any]",
-    patient: Integers,
-    rule: str,
-    notes: Notes,
-) -> None:
-    """Where a missed visit has no row, selecting that visit drops the patient unseen."""
-    by_row = [varies(rows.astype(np.intp), patient).any() for rows in found]
-    eligible = [rows for rows, differs in zip(found, by_row, strict=True) if not differs]
-    absent = np.all([patient >= 0, ~np.isin(patient, patient[np.all(found, 0)]), *eligible], 0)
-    if not absent.any():
-        return
-    levels = frames.encode_levels(arms[absent])
-    codes = levels.codes[first_values(levels.codes, patient[absent])]
-    counts = ", ".join(
-        f"{(codes == at).sum()} in arm {quoted(levels.labels[at])}"
-        for at in np.argsort(frames.label_ranks(levels.labels))
-    )
-    wanted = " and ".join(str(it) for it, by in zip(conditions, by_row, strict=True) if by)
-    notes.remarks.append(
-        f"Left out {counted(len(codes), 'patient')} with no row where {wanted} "
-        f"({counts or 'no arm given'}). This can bias the estimate if the reasons relate to the "
-        "outcome."
-    )
-    if rule in KEEPING_RULES:
-        notes.warnings.append(
-            f"{option('missing_outcome', rule)} does not reach patients with no row where "
-            f"{wanted}. Name the column of visits with {option('visit', None)}, and not in "
-            f"{option('where', None)}."
-        )
-
-
 def _note_combining(
     options: DataOptions, frame: pd.DataFrame, patient: Integers, notes: Notes
 ) -> None:
@@ -168,11 +133,17 @@ def select_rows(
         table = spread(table, everyone, sparse, notes)
     found = _meeting(conditions, table, notes)
     chosen = np.all([np.ones(len(table), dtype=bool), *found], axis=0)
+    rows_after = int(chosen.sum())
+    if everyone is not None and conditions:
+        table, added = with_absent(options, table, found, everyone, baseline, notes)
+        chosen |= added
     frame = table[chosen] if conditions else table
     if not ids:
         look_for_repeats(frame, baseline, notes)
     if conditions and not ids:
         everyone = guess_patients(table, chosen, baseline[0])
+        if everyone is not None:
+            with_absent(options, table, found, everyone, baseline, notes)
         if frame[baseline[0]].isna().all() and table[baseline[0]].notna().any():
             raise DataError(
                 f"The treatment {quoted(baseline[0])} is blank in the selected rows. To take it "
@@ -201,10 +172,8 @@ def select_rows(
 
     selection = None
     if conditions:
-        selection = Selection(" and ".join(map(str, conditions)), len(table), len(frame))
+        selection = Selection(" and ".join(map(str, conditions)), len(table), rows_after)
         if everyone is not None:
             before, after = int(everyone.max()) + 1, len(patients)
             selection = attrs.evolve(selection, patients_before=before, patients_after=after)
-            arms = table[baseline[0]]
-            _note_absent(conditions, found, arms, everyone, options.missing_outcome, notes)
     return Rows(frame, patients, patient, position, selection)

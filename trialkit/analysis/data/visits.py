@@ -36,6 +36,10 @@ def at_visit(label: Any, column: str) -> str:
 
 
 def primary_place(primary: Any, labels: Sequence[Any]) -> int:
+    if primary == "average":
+        raise SpecificationError(
+            f"An analysis of one visit has no average. Set its {option('primary_visit')}"
+        )
     return len(labels) - 1 if primary is None else find_visit(primary, labels, "The primary_visit")
 
 
@@ -81,7 +85,7 @@ def find_visit(wanted: Any, labels: Sequence[Any], what: str) -> int:
     return at
 
 
-def _times(labels: Sequence[Any]) -> list[tuple[float, ...]] | None:
+def visit_times(labels: Sequence[Any]) -> list[tuple[float, ...]] | None:
     """What orders labels such as 2, "V2" and "Week 12", or "Day 7" and "Month 3"."""
     keys = [label_key(label) for label in labels]
     times = [tuple(map(float, _NUMBER.findall(key))) for key in keys]
@@ -104,7 +108,7 @@ def _natural_order(column: "pd.Series[Any]", labels: Sequence[Any]) -> list[int]
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         places = (frames.find_label(it, labels) for it in column.dtype.categories)
         return list(dict.fromkeys(at for at in places if at is not None))
-    if (times := _times(labels)) is None:
+    if (times := visit_times(labels)) is None:
         raise DataError(
             f"The visits in {quoted(column.name)} have no plain order: {listing(labels)}. List "
             f"those after randomization, first to last, in {option('visits')}"
@@ -157,4 +161,11 @@ def by_visit(
     outcomes = np.full((patient.max() + 1) * len(order), np.nan)
     outcomes[slot[slot >= 0]] = outcome[slot >= 0]
     columns = outcomes.reshape(-1, len(order)).T
+    before, last = (~np.isnan(columns[-2:])).sum(axis=1).tolist()
+    if not listed and last < before / 2:
+        notes.warnings.append(
+            f"The last visit, {quoted(levels.labels[order[-1]])}, has {counted(last, 'outcome')}, "
+            f"after {before:,} at the one before. It may be an unscheduled one: list the planned "
+            f"visits in {option('visits')}"
+        )
     return {Visit.of(levels.labels[at]): it for at, it in zip(order, columns, strict=True)}

@@ -180,6 +180,11 @@ class RepeatedAnalysis(BaseAnalysis):
         for name, (applies, what) in needs.items():
             if getattr(self, name) is not None and getattr(self, name) is not False and not applies:
                 raise SpecificationError(f"{option(name, None)} applies only with {what}.")
+        if self.strategies and self.missing_outcome != "at-random":
+            raise SpecificationError(
+                f"{option('missing_outcome', self.missing_outcome)} is for every intercurrent "
+                f"event, and {option('strategies', None)} for each in turn. Give one of the two."
+            )
         kind = Imputed if imputes else MixedModel
         self._settle(kind(**{name: getattr(self, name) for name in argument_names(kind)}))
 
@@ -229,6 +234,14 @@ class RepeatedAnalysis(BaseAnalysis):
     def _has_several_rows(self) -> bool:
         return self.visit is not None
 
+    @property
+    def _keeps_absent(self) -> bool:
+        return True
+
+    @property
+    def _columns_of_a_row(self) -> list[str]:
+        return [*_fields.as_tuple(self.outcome), *_fields.as_tuple(self.visit)]
+
     def _by_patient(self, frame: pd.DataFrame, patient: Integers, notes: Notes) -> Measured:
         measured, ids = self._endpoint.read(frame, notes), id_columns(self, frame)
         if self.visit is not None:
@@ -239,7 +252,8 @@ class RepeatedAnalysis(BaseAnalysis):
         if isinstance(self._endpoint, Imputed) and (named := self._endpoint.event_columns()):
             names = frames.find_columns(frame, list(named.values()), role="column")
             events = one_per_patient(frame, patient, names, ids)[names]
-            measured = {**measured, **self._endpoint.read_events(events, measured, notes)}
+            every = [] if self.visit is None else frames.encode_levels(column).labels
+            measured = {**measured, **self._endpoint.read_events(events, measured, every, notes)}
         return measured
 
     def _left_out(self, measured: Measured) -> Flags:

@@ -1,8 +1,8 @@
 """The analysis of outcomes completed by conditional means, with jackknife standard errors."""
 
 import functools
-from collections.abc import Callable, Mapping
-from typing import ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -61,12 +61,17 @@ class Imputed(OverVisits):
     def columns(self) -> Mapping[str, str]:
         return {**super().columns(), **self.event_columns()}
 
-    def read_events(self, columns: pd.DataFrame, measured: Measured, notes: Notes) -> Measured:
-        """Each patient's strategy and first affected visit, from their row of `event_columns`."""
+    def read_events(
+        self, columns: pd.DataFrame, measured: Measured, in_table: Sequence[Any], notes: Notes
+    ) -> Measured:
+        """Each patient's strategy and first affected visit, from their row of `event_columns`.
+
+        `in_table` has all the visits, of which some may not be analyzed.
+        """
         visits, outcomes = outcomes_in(measured)
         onset = intercurrent.after_last_outcome(outcomes)
         if self.intercurrent_visit is not None:
-            onset = intercurrent.onsets_of(columns.iloc[:, -1], visits)
+            onset = intercurrent.onsets_of(columns.iloc[:, -1], visits, in_table)
         strategy, had_event = STRATEGIES.index(self.missing_outcome) * (onset >= 0), onset >= 0
         if self.intercurrent_event is not None:
             given, default = self.strategies or (), self.missing_outcome
@@ -75,6 +80,12 @@ class Imputed(OverVisits):
             )
             if self.intercurrent_visit is not None:
                 intercurrent.check_agreement(had_event, onset, columns)
+        if idle := int((had_event & (strategy != AT_RANDOM) & (onset == len(visits))).sum()):
+            how = f" Give its visit with {option('intercurrent_visit')}"
+            notes.remarks.append(
+                f"For {counted(idle, 'patient')}, the intercurrent event is taken to come after "
+                f"the last visit, and changes nothing.{how * (self.intercurrent_visit is None)}"
+            )
         return {STRATEGY: 1.0 * strategy, ONSET: np.where(had_event, onset, float(len(visits)))}
 
     def assumptions(self, measured: Measured) -> tuple[Integers, Integers]:

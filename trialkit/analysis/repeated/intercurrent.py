@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trialkit._labels import label_key, listing, quoted
-from trialkit.analysis.data.visits import find_visit
+from trialkit.analysis.data.visits import find_visit, visit_times
 from trialkit.analysis.repeated.imputation import AT_RANDOM, STRATEGIES
 from trialkit.analysis.trial import Flags, Floats, Integers, Notes
 from trialkit.errors import DataError, option
@@ -33,32 +33,43 @@ def strategies_of(
     keys = [label_key(label) for label in levels.labels]
     if unseen := [event for event, _ in given if label_key(event) not in keys]:
         notes.remarks.append(f"No patient has {listing(unseen)} in {quoted(events.name)}.")
-    codes = []
-    for at, key in enumerate(keys):
-        name = by_event.get(key, re.sub(r"[ _]", "-", key))
-        if name not in _NAMES and not _NO_EVENT.fullmatch(key):
-            if given or default == STRATEGIES[AT_RANDOM]:
-                raise DataError(
-                    f"The intercurrent event {quoted(levels.labels[at])}, in "
-                    f"{frames.rows_at(events.index, levels.codes == at)}, has no strategy. Give it "
-                    f"one of {listing(STRATEGIES)} in {option('strategies')}"
-                )
-            name = default
-        codes.append(_NAMES.get(name, -1))
+    codes, is_one_for_all = [], default != STRATEGIES[AT_RANDOM]
+    names = [by_event.get(key, re.sub(r"[ _]", "-", key)) for key in keys]
+    if is_one_for_all and any(_NAMES.get(it, _NAMES[default]) != _NAMES[default] for it in names):
+        notes.remarks.append(
+            f"{option('missing_outcome', default)} took the place of the strategies that "
+            f"{quoted(events.name)} names."
+        )
+    for at, (key, name) in enumerate(zip(keys, names, strict=True)):
+        if name not in _NAMES and _NO_EVENT.fullmatch(key):
+            codes.append(-1)
+        elif is_one_for_all or name in _NAMES:
+            codes.append(_NAMES[default if is_one_for_all else name])
+        else:
+            raise DataError(
+                f"The intercurrent event {quoted(levels.labels[at])}, in "
+                f"{frames.rows_at(events.index, levels.codes == at)}, has no strategy. Give it "
+                f"one of {listing(STRATEGIES)} in {option('strategies')}"
+            )
     strategy = np.array([*codes, -1])[levels.codes]
     return np.maximum(strategy, AT_RANDOM), strategy >= 0
 
 
-def onsets_of(column: "pd.Series[Any]", visits: Sequence[Any]) -> Integers:
-    """Each patient's first visit after their event, or -1 where that is blank."""
+def onsets_of(column: "pd.Series[Any]", visits: Sequence[Any], in_table: Sequence[Any]) -> Integers:
+    """Each patient's first analyzed visit after their event, or -1 where that is blank."""
+
+    def place(label: Any) -> int:
+        if label_key(label) in frames.MISSING_NUMBERS:
+            return -1
+        is_skipped = frames.find_label(label, visits) is None
+        if is_skipped and frames.find_label(label, in_table) is not None:
+            times = visit_times([*visits, label])
+            if times and times[:-1] == sorted(times[:-1]):
+                return sum(it < times[-1] for it in times)
+        return find_visit(label, visits, f"In {quoted(column.name)}, the first affected visit")
+
     levels = frames.encode_levels(column)
-    places = [
-        -1
-        if label_key(label) in frames.MISSING_NUMBERS
-        else find_visit(label, visits, f"In {quoted(column.name)}, the first affected visit")
-        for label in levels.labels
-    ]
-    onsets: Integers = np.array([*places, -1])[levels.codes]
+    onsets: Integers = np.array([*map(place, levels.labels), -1])[levels.codes]
     return onsets
 
 
