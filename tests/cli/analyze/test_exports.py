@@ -33,6 +33,7 @@ where = { ITT = {} }
 data = "times.csv"
 time = "AVAL"
 censor = "CNSR"
+variance = "small-sample"
 """
 PILOT = """
 [data]
