@@ -60,7 +60,7 @@ MUTATIONS = [Mutation(*row) for row in [
     ("variance: the strata's sampling error is counted twice",
      "~matched * (1 - counted)", "counted", "0 * counted"),
     ("variance: fitted coefficients cost no df",
-     "(sizes - 1) * (1 - used)", " * (1 - used)", ""),
+     "moments.known - 1) * (1 - used)", " * (1 - used)", ""),
     ("variance: matched pairs divide by n",
      "weights * units / (units - 1)", "units - 1", "units"),
     ("variance: a risk gets one event and no non-event",
