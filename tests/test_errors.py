@@ -42,13 +42,13 @@ def texts(source):
 
 
 def unmarked(source):
-    classes = (tk.Analysis, tk.SurvivalAnalysis, Options)
+    classes = (tk.Analysis, tk.SurvivalAnalysis, tk.RepeatedAnalysis, Options)
     names = {field.name for cls in classes for field in attrs.fields(cls)}
     named = re.compile(rf"\boptions? ({'|'.join(names)})\b")
     return [
         text
         for text in texts(source)
-        if (MENTION.search(text.replace("(n={})", "")) or named.search(text))
+        if (MENTION.search(re.sub(r'\(n=\{\}|<p class="', "", text)) or named.search(text))
         and not any(it in text for it in NOT_OPTIONS)
     ]
 

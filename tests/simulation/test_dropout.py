@@ -66,7 +66,7 @@ def test_a_simulated_trial_with_gaps_is_analyzed_as_its_table_would_be(analysis)
     scenario = make_scenario(population, 100, DESIGN, planned, seed=1, redraw=False)
     (trial,) = scenario._trials([0], 0)
     result = analysis.fit(pd.DataFrame(trial.columns).assign(arm=trial.arm))
-    found = scenario.run(range(1)).effects[0].ravel()
+    found = scenario.run(range(1)).effects[0].ravel()[:3]  # The rest are for tests not Wald's.
     assert found == pytest.approx(result.contrasts[["estimate", "se", "df"]].iloc[0].tolist())
 
 
