@@ -66,9 +66,11 @@ def methods_paragraph(result: Result, design: Design | None) -> str:
         sentences.append(f"The analysis used {result.selection}.")
     sentences += _estimation(result)
     sides = "two-sided" if analysis.alternative == "two-sided" else "one-sided"
+    hypothesis = display.hypothesis(result)
+    article = "an" if hypothesis[0] in "aeiou" else "a"
     sentences.append(
         f"Tests and {100 * analysis.confidence:g}% confidence intervals were {sides}, with the "
-        f"alternative hypothesis of a {display.hypothesis(result)}."
+        f"alternative hypothesis of {article} {hypothesis}."
     )
     if len(result.contrasts) > 1:
         sentences.append("P-values were also adjusted by Holm's method; intervals were not.")

@@ -116,7 +116,7 @@ def test_too_many_terms_are_refused_or_doubted():
 
 def test_an_outcome_with_no_variation_is_refused():
     with pytest.raises(tk.TrialkitError, match="shows no variation"):
-        fit(ANCOVA, made_up().eval("y = 0.1 + (arm == 'dose1') / 3"), strata="site")
+        fit(ANCOVA, made_up().assign(y=lambda it: 0.1 + (it["arm"] == "dose1") / 3), strata="site")
 
 
 @pytest.mark.parametrize(
