@@ -20,26 +20,26 @@ def _absent_rows(
     found: list[Flags],
     table: pd.DataFrame,
     patient: Integers,
+    absent: Flags,
     empty: Flags,
 ) -> tuple[Flags, list[Condition], list[Any]]:
-    """Their rows; the conditions that they fail; and the columns that they fail only as blanks.
+    """Those of `absent` not meant to be left out; what they fail; and where only as blanks.
 
     A condition that differs among a patient's rows chooses rows, and not patients. So does one that
     is failed only by the blanks that a join gives to a patient with no row.
     """
-    absent, failed, blanks = (patient >= 0) & ~np.isin(patient, patient[np.all(found, 0)]), [], []
+    failed, blanks = [], []
     for condition, rows in zip(conditions, found, strict=True):
+        if rows.all():
+            continue
         column = frames.find_column(table, condition.column, role="selection's column")
         if varies(rows.astype(np.intp), patient).any():
-            is_about_rows = True
-        elif is_about_rows := bool(
-            condition.test == "=" and (rows | (empty & ~is_present(column))).all()
-        ):
-            blanks += [column.name] * (not rows.all())
-        if not is_about_rows:
-            absent &= rows
-        elif not rows.all():
             failed.append(condition)
+        elif condition.test == "=" and (rows | (empty & ~is_present(column))).all():
+            failed.append(condition)
+            blanks.append(column.name)
+        else:
+            absent = absent & rows
     return absent, failed, blanks
 
 
@@ -52,10 +52,13 @@ def with_absent(
     notes: Notes,
 ) -> tuple[pd.DataFrame, Flags]:
     """Counts them. If the analysis has a use for them, a row of each is blanked and chosen too."""
+    added = np.zeros(len(table), dtype=bool)
+    absent = (patient >= 0) & ~np.isin(patient, patient[np.all(found, 0)])
+    if not absent.any():
+        return table, added
     own = frames.find_columns(table, options._columns_of_a_row, role="column")
     empty = ~np.any([is_present(table[name]) for name in own], axis=0)
-    absent, failed, blanks = _absent_rows(options.where or (), found, table, patient, empty)
-    added = np.zeros(len(table), dtype=bool)
+    absent, failed, blanks = _absent_rows(options.where or (), found, table, patient, absent, empty)
     if not absent.any():
         return table, added
     levels = frames.encode_levels(table[baseline[0]][absent])
