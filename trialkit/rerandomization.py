@@ -163,9 +163,7 @@ def _randomized(
     wanted = [analysis.treatment, *design.factors, *design.covariates]
     columns = frames.find_columns(frame, wanted, role="design's column")
     patients = one_per_patient(frame[patient >= 0], patient[patient >= 0], columns)
-    levels = frames.encode_levels(patients[columns[0]])
-    places = [frames.find_label(it, prepared.encoded.arm_labels) for it in levels.labels]
-    arm = np.array([-1 if at is None else at for at in (*places, None)])[levels.codes]
+    arm = frames.places_among(patients[columns[0]], prepared.encoded.arm_labels)
     analyzed = (np.cumsum(arm >= 0) - 1)[patient[prepared.position[prepared.analyzed]]]
     return patients[arm >= 0], analyzed, arm[arm >= 0]
 

@@ -42,16 +42,15 @@ def _arms_of_everyone(result: Result, data: pd.DataFrame) -> "pd.Series[int] | N
     """Each patient's arm, or -1, by the index of a row of theirs; None if rows are not patients."""
     analysis, labels = result.analysis, result.arms.index.tolist()
     column = frames.find_column(data, analysis.treatment, role="treatment")
-    levels = frames.encode_levels(column)
     rows = np.arange(len(data))
     if ids := id_columns(analysis, data):
         patient = patient_codes(data, ids)
-        rows = rows[patient >= 0][first_values(levels.codes[patient >= 0], patient[patient >= 0])]
+        rows = rows[patient >= 0][
+            first_values(frames.level_codes(column)[patient >= 0], patient[patient >= 0])
+        ]
     elif analysis.where:
         return None
-    places = [frames.find_label(it, labels) for it in levels.labels]
-    arm = np.array([-1 if at is None else at for at in (*places, None)])
-    return pd.Series(arm[levels.codes[rows]], data.index[rows])
+    return pd.Series(frames.places_among(column, labels)[rows], data.index[rows])
 
 
 def flow_of(result: Result, data: pd.DataFrame, statuses: Mapping[Any, str] | None) -> Flow:

@@ -110,12 +110,11 @@ def plot_tipping_point(result: TippingPoint, *, arm: Any = None) -> "Figure":
         )
     across = min(len(panels), _MOST_ACROSS)
     down = -(-len(panels) // across)
-    figure, (first,) = blank(max(6.4, 4 * across), 0.5 + 3.7 * down)
-    first.remove()
+    figure, grid = blank(max(6.4, 4 * across), 0.5 + 3.7 * down, panels=across, rows=down)
+    for spare in grid[len(panels) :]:
+        spare.remove()
     legend: dict[Any, Any] = {}
-    for at, (rows, moving) in enumerate(panels):
-        axes = figure.add_subplot(down, across, at + 1)
-        axes.spines[["top", "right"]].set_visible(False)
+    for axes, (rows, moving) in zip(grid, panels, strict=False):
         if len(moving) == 2:
             _map(axes, result, rows)
         else:

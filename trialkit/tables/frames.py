@@ -162,6 +162,14 @@ def find_label(wanted: Any, labels: Sequence[Any]) -> int | None:
     return None
 
 
+def places_among(column: "pd.Series[Any]", labels: Sequence[Any]) -> NDArray[np.intp]:
+    """Each row's position in `labels`, as by `find_label`; -1 for a blank or any other value."""
+    levels = encode_levels(column)
+    places = [find_label(it, labels) for it in levels.labels]
+    found: NDArray[np.intp] = np.array([-1 if at is None else at for at in (*places, None)])
+    return found[levels.codes]
+
+
 def level_codes(column: "pd.Series[Any]") -> NDArray[np.intp]:
     """Which rows are alike, as by `encode_levels`: quicker for IDs, and refusing no value."""
     codes, uniques = _factorize(column, in_use=False)
