@@ -149,6 +149,15 @@ class Notes:
     labels: dict[str, tuple[Any, ...]] = attrs.Factory(dict)
 
 
+def standardized(values: Floats) -> Floats:
+    """Each column with a mean of 0 and an SD of 1. A constant one becomes exactly 0."""
+    centred = values - values[:1]
+    centred -= centred.mean(axis=0)
+    spread = centred.std(axis=0)
+    scaled: Floats = centred / np.where(spread > 0, spread, 1)
+    return scaled
+
+
 def centre_in_groups(values: Floats, sizes: Integers) -> tuple[Floats, Floats]:
     """Rows less their group's mean, and the means. Groups are consecutive and not empty."""
     starts = sizes.cumsum() - sizes

@@ -121,6 +121,12 @@ def _measurements(options: DataOptions, names: Iterable[Any]) -> list[Any]:
     return [name for role, name in pairs if role not in options._reader.label_roles]
 
 
+def counts_by_arm(some: Integers, sizes: Integers, labels: Sequence[Any]) -> str:
+    """Such as "2 of 40 in arm 'a', 5 of 41 in arm 'b'"."""
+    each = zip(some, sizes, labels, strict=True)
+    return ", ".join(f"{count} of {size} in arm {quoted(label)}" for count, size, label in each)
+
+
 def _complete_rows(
     options: DataOptions,
     measured: Measured,
@@ -132,9 +138,7 @@ def _complete_rows(
     missing = options._left_out(measured)
     if missing.any():
         lost, total = np.bincount(arm[missing], minlength=len(labels)), np.bincount(arm)
-        counts = ", ".join(
-            f"{lost[at]} of {total[at]} in arm {quoted(label)}" for at, label in enumerate(labels)
-        )
+        counts = counts_by_arm(lost, total, labels)
         names = " or ".join(
             quoted(name) for name in _measurements(options, options._reader.columns().values())
         )

@@ -29,7 +29,7 @@ class Visit(str):
         return role
 
 
-def at_visit(label: Any, column: str) -> str:
+def visit_phrase(label: Any, column: str) -> str:
     """Such as "at Week 12", or "at visit 4" where the label needs its column's name."""
     is_named = isinstance(label, str) and not label[0].isdigit()
     return f"at {'' if is_named else f'{column} '}{label_text(label)}"

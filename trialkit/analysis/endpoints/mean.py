@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 
 from trialkit._labels import listing, quoted
-from trialkit.analysis.data.visits import Visit, at_visit
+from trialkit.analysis.data.visits import Visit, visit_phrase
 from trialkit.analysis.endpoints.outcomes import OfOutcome
 from trialkit.analysis.endpoints.protocol import Wording, register_endpoint
 from trialkit.analysis.endpoints.scores import ScoreEndpoint, ScoreFit
@@ -54,7 +54,7 @@ class Mean(OfOutcome, ScoreEndpoint):
     def describe(self, measured: Measured) -> Wording:
         role, name = next(iter(measured)), "{outcome}"
         if isinstance(role, Visit):
-            name += f" {at_visit(role.label, 'visit')}"
+            name += f" {visit_phrase(role.label, 'visit')}"
         if self.is_risk(measured):
             return Wording(outcome=name, measure="risk")
         return Wording(outcome=name, ratio="ratio of means")

@@ -10,6 +10,7 @@ import pandas as pd
 from trialkit import _fields
 from trialkit._labels import Label, label_key, listing, quoted, suggestion
 from trialkit.analysis.adjusters.glm import needs_its_family, refuse_family
+from trialkit.analysis.endpoints.outcomes import merge_near_ties
 from trialkit.analysis.endpoints.protocol import Endpoint, Wording, register_endpoint
 from trialkit.analysis.endpoints.wins import CONTRASTS, WinFit
 from trialkit.analysis.inference.scales import Contrast
@@ -110,14 +111,10 @@ def _numbers(column: "pd.Series[Any]") -> Floats:
 
 def _with_ties_restored(values: Floats, notes: Notes) -> Floats:
     """Two changes of 0.1 are a tie, though 0.3 − 0.2 and 5.2 − 5.1 differ in their last digits."""
-    distinct, place = np.unique(values, return_inverse=True)
-    new = np.append(
-        True, ~(np.diff(distinct) <= np.minimum(_ROUNDING * np.abs(distinct[1:]), 1e-6))
-    )
-    if new.all():
-        return values
-    notes.remarks.append("Outcomes that differ only by rounding were taken as ties.")
-    return np.asarray(distinct[new][np.cumsum(new) - 1][place])
+    merged = merge_near_ties(values, lambda it: np.minimum(_ROUNDING * np.abs(it[1:]), 1e-6))
+    if merged is not values:
+        notes.remarks.append("Outcomes that differ only by rounding were taken as ties.")
+    return merged
 
 
 def _places(column: "pd.Series[Any]", levels: tuple[Label, ...], notes: Notes) -> Floats:

@@ -1,6 +1,6 @@
 """The columns that several endpoints share: an outcome that may be an event, and a time to one."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import ClassVar
 
 import attrs
@@ -136,7 +136,7 @@ class OfTimeToEvent(WithEvents):
     def read(self, frame: pd.DataFrame, notes: Notes) -> Measured:
         status = self._read_outcome(frame, self.status, notes)
         time = self._read_time(frame, "time", may_be_zero=True)
-        merged = merge_near_ties(time)
+        merged = _with_tied_times(time)
         if merged is not time:
             notes.remarks.append("Times that differ only by rounding were taken as ties.")
         return {self.status: status, "time": merged}
@@ -146,7 +146,7 @@ class OfTimeToEvent(WithEvents):
             return True
         time = measured["time"]
         return not (
-            is_binary(measured["event"]) and time.min() >= 0 and merge_near_ties(time) is time
+            is_binary(measured["event"]) and time.min() >= 0 and _with_tied_times(time) is time
         )
 
     def events(self, measured: Measured) -> Floats:
@@ -156,15 +156,22 @@ class OfTimeToEvent(WithEvents):
         return curve_tables(trial, trial.measured[self.status], settings.confidence)
 
 
-def merge_near_ties(time: Floats) -> Floats:
-    """Make times equal that differ only by rounding, as 0.1 and 0.3 − 0.2 do."""
-    distinct, place = np.unique(time, return_inverse=True)
-    if np.isnan(distinct[0]):
-        return time
+def _with_tied_times(time: Floats) -> Floats:
     # A difference of two larger numbers keeps their rounding error, however small it is itself.
-    tolerance = _ROUNDING * distinct[1:] + 1e-12 * np.nanmedian(distinct)
-    new = np.append(True, ~(np.diff(distinct) <= tolerance))
+    return merge_near_ties(time, lambda it: _ROUNDING * it[1:] + 1e-12 * np.nanmedian(it))
+
+
+def merge_near_ties(values: Floats, tolerance: Callable[[Floats], Floats]) -> Floats:
+    """Make values equal that differ only by rounding, as 0.1 and 0.3 − 0.2 do.
+
+    From the distinct values, `tolerance` gives the widest gap that is a tie after each but the
+    last. With no such gap, `values` itself is returned.
+    """
+    distinct, place = np.unique(values, return_inverse=True)
+    if np.isnan(distinct[0]):
+        return values
+    new = np.append(True, ~(np.diff(distinct) <= tolerance(distinct)))
     if new.all():
-        return time
+        return values
     merged: Floats = distinct[new][np.cumsum(new) - 1][place]
     return merged

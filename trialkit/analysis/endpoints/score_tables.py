@@ -26,9 +26,7 @@ def arm_means(adjusted: Adjusted, spread: Covariance, confidence: float) -> dict
     means = contrasts.Effects(
         adjusted.moments.arm_means, np.sqrt(variance), np.where(variance > 0, freedom, np.inf)
     )
-    low, high = contrasts.interval(means, confidence, "two-sided")
-    estimates = {"mean": means.estimate, "se": means.se, "ci_low": low, "ci_high": high}
-    return {**columns, "observed": observed, **estimates}
+    return {**columns, "observed": observed, **contrasts.mean_columns(means, confidence)}
 
 
 def vectors(adjusted: Adjusted) -> pd.DataFrame:

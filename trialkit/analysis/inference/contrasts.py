@@ -103,6 +103,12 @@ def interval(effects: Effects, confidence: float, alternative: str) -> tuple[Flo
     )
 
 
+def mean_columns(means: Effects, confidence: float) -> dict[str, Floats]:
+    """Arms' means as a result shows them. Their intervals are two-sided, whatever the test is."""
+    low, high = interval(means, confidence, "two-sided")
+    return {"mean": means.estimate, "se": means.se, "ci_low": low, "ci_high": high}
+
+
 def reported(effects: Effects, settings: Settings) -> dict[str, Floats]:
     """The columns of a table of contrasts, with ratios back on their own scale."""
     limits = interval(effects, settings.confidence, settings.alternative)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from trialkit._labels import Label, label_key, listing
 from trialkit.analysis.data.covariates import match_pattern
-from trialkit.analysis.data.visits import Visit, at_visit, find_visit, outcomes_in
+from trialkit.analysis.data.visits import Visit, find_visit, outcomes_in, visit_phrase
 from trialkit.analysis.endpoints.protocol import Endpoint, Fit, Summary, Wording
 from trialkit.analysis.inference import contrasts, omnibus
 from trialkit.analysis.inference.contrasts import Effects
@@ -80,7 +80,7 @@ class OverVisits(Endpoint):
             return f"{name}, averaged over {len(visits)} visits"
         if self.visit is None:
             return f"{{{Visit.of(visits[at])}}}"
-        return f"{name} {at_visit(visits[at], '{visit}')}"
+        return f"{name} {visit_phrase(visits[at], '{visit}')}"
 
     def model(self, trial: Encoded, outcomes: Floats) -> Model:
         sources = trial.features.sources
@@ -186,13 +186,12 @@ class VisitsFit(Fit):
         means = self._figures(
             self._weights(np.eye(len(labels)), slice(None)), self.settings.variance
         )
-        low, high = contrasts.interval(means, self.settings.confidence, "two-sided")
         outcomes = outcomes_in(self.trial.measured)[1]
         seen = ~np.isnan(outcomes)
         counts = np.column_stack([seen, seen.any(axis=1)]).T @ in_arm
         observed = self._visit_weights @ (np.nan_to_num(outcomes).T @ in_arm / counts[:-1])
         columns = {"seen": counts.astype(int).ravel(), "observed": observed.ravel()}
-        estimates = {"mean": means.estimate, "se": means.se, "ci_low": low, "ci_high": high}
+        estimates = contrasts.mean_columns(means, self.settings.confidence)
         return pd.DataFrame(
             columns | estimates, self._by_visit([(at,) for at in range(len(labels))])
         )

@@ -13,10 +13,10 @@ from trialkit.analysis.adjusters.protocol import Adjuster
 from trialkit.analysis.data.strata import complete_strata
 from trialkit.analysis.inference.adjusting import adjust
 from trialkit.analysis.repeated.imputation import Imputer
-from trialkit.analysis.repeated.model import Model, standardized
+from trialkit.analysis.repeated.model import Model
 from trialkit.analysis.repeated.patterns import sums_by_group, transposed
 from trialkit.analysis.repeated.reml import Reml
-from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes, TrialData
+from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes, TrialData, standardized
 from trialkit.errors import DataError
 
 _NUMBERS_AT_ONCE = 2_000_000

@@ -10,18 +10,10 @@ from trialkit._labels import counted, listing, quoted
 from trialkit.analysis.repeated.patterns import Patterns
 from trialkit.analysis.repeated.reml import Reml, maximize
 from trialkit.analysis.repeated.structures import STRUCTURES
-from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes
+from trialkit.analysis.trial import Encoded, Flags, Floats, Integers, Notes, standardized
 from trialkit.errors import DataError, option
 
 _MOST_COEFFICIENTS = 1000
-
-
-def standardized(values: Floats) -> Floats:
-    centred = values - values[:1]  # so that a constant is exactly 0
-    centred -= centred.mean(axis=0)
-    spread = centred.std(axis=0)
-    scaled: Floats = centred / np.where(spread > 0, spread, 1)
-    return scaled
 
 
 @attrs.frozen(eq=False, slots=False)

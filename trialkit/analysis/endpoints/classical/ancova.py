@@ -14,7 +14,7 @@ from trialkit.analysis.endpoints.classical.regression import RegressionFit, Term
 from trialkit.analysis.endpoints.mean import Mean
 from trialkit.analysis.endpoints.outcomes import OfOutcome
 from trialkit.analysis.endpoints.protocol import Summary, Wording, register_endpoint
-from trialkit.analysis.inference.contrasts import Effects, interval
+from trialkit.analysis.inference.contrasts import Effects, mean_columns
 from trialkit.analysis.inference.settings import Settings
 from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes
 from trialkit.errors import DataError, option
@@ -120,13 +120,11 @@ class AncovaFit(RegressionFit):
 
     def summarize(self, notes: Notes) -> Summary:
         arm, means = self.trial.arm, self._least_squares_means()
-        low, high = interval(means, self.settings.confidence, "two-sided")
         observed = np.bincount(arm, self.trial.measured["outcome"]) / np.bincount(arm)
-        estimates = {"mean": means.estimate, "se": means.se, "ci_low": low, "ci_high": high}
         return Summary(
             method=f"ANCOVA (least-squares means at {self.endpoint.margins} margins)",
             source="one linear model of all the arms, with any strata as fixed effects",
             inference="the classical standard error, and t on the residual degrees of freedom",
             selected=self.terms.covariates,
-            arms={"observed": observed, **estimates},
+            arms={"observed": observed, **mean_columns(means, self.settings.confidence)},
         )

@@ -6,6 +6,7 @@ import attrs
 import numpy as np
 
 from trialkit._labels import counted, quoted
+from trialkit.analysis.data.encoding import counts_by_arm
 from trialkit.analysis.endpoints.mean import Mean
 from trialkit.analysis.trial import Encoded, Floats, Integers, Measured, Notes, is_binary
 
@@ -29,10 +30,7 @@ def note_missing(trial: Encoded, name: str, what_was_done: str, notes: Notes) ->
     sizes = np.bincount(trial.arm)
     missing = np.bincount(trial.arm[np.isnan(trial.measured["outcome"])], minlength=len(sizes))
     if missing.any():
-        counts = ", ".join(
-            f"{lost} of {size} in arm {quoted(label)}"
-            for lost, size, label in zip(missing, sizes, trial.arm_labels, strict=True)
-        )
+        counts = counts_by_arm(missing, sizes, trial.arm_labels)
         notes.remarks.append(
             f"{counted(int(missing.sum()), 'patient')} had no value for {quoted(name)} ({counts}). "
             + what_was_done

@@ -7,7 +7,7 @@ import numpy as np
 
 from trialkit.analysis.endpoints.missing import working_models as models
 from trialkit.analysis.endpoints.missing.working_models import LINEAR, LOGISTIC, WorkingModel
-from trialkit.analysis.trial import Flags, Floats
+from trialkit.analysis.trial import Flags, Floats, standardized
 
 #: The least chance of staying, which keeps the arithmetic finite.
 _TINY = 1e-12
@@ -61,7 +61,7 @@ def _step(
     x: Floats, is_baseline: Flags, at_risk: Flags, stays: Flags, target: Floats, binary: bool
 ) -> Step:
     """Fit both models. `x` has a row for each patient at risk."""
-    x = models.standardized(x)
+    x = standardized(x)
     varies = x.any(axis=0)
     x, given, seen, y = x[:, varies], ~is_baseline[varies], stays[at_risk], target[stays]
     everyone, stayed, family = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from trialkit.analysis.adjusters.likelihood import FAMILIES, Family
 from trialkit.analysis.adjusters.ols import whitener
-from trialkit.analysis.trial import Flags, Floats
+from trialkit.analysis.trial import Flags, Floats, standardized
 from trialkit.errors import DataError, option
 
 LINEAR, LOGISTIC = FAMILIES["gaussian"], FAMILIES["binomial"]
@@ -94,15 +94,6 @@ def _newton(
             step /= 2
         beta, reached = beta + step, lower
     return None
-
-
-def standardized(x: Floats) -> Floats:
-    """With a mean of 0 and an SD of 1. A constant column becomes 0."""
-    centred = x - x[0]
-    centred -= centred.mean(axis=0)
-    spread = centred.std(axis=0)
-    scaled: Floats = centred / np.where(spread > 0, spread, np.inf)
-    return scaled
 
 
 def standing_out(x: Floats, y: Floats, given: Flags) -> Flags:
